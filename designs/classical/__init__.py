@@ -1,0 +1,1 @@
+"""Designs that do not look at covariates."""

@@ -1,0 +1,103 @@
+"""Independent assignment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Floats, Ints
+from designs.classical.support import product, size_from_log
+from designs.design import Design, Strata
+from designs.errors import InputError, counted, listing
+from designs.inputs import as_column, as_count, as_floats, labels_of, unit_names
+
+
+class Bernoulli(Design):
+    """Each unit draws its arm independently.
+
+    Args:
+        n: The number of units.
+        p: The chance of treatment: one number, or one per unit. A Series or mapping labels
+            the units.
+        arm_probabilities: In place of `p`, the chance of each arm from arm 0 up: one row for all
+            units, or one row per unit. A DataFrame's index labels the units.
+    """
+
+    def __init__(self, n: int, p: Any = 0.5, *, arm_probabilities: Any = None) -> None:
+        n = as_count(n, "n", 1)
+        if arm_probabilities is None:
+            labels = labels_of(p)
+            one = labels is None and np.ndim(p) == 0
+            treated = as_floats(p if one else as_column(p, "p", n), "p")
+            table = as_arm_probabilities(np.stack([1 - treated, treated], axis=-1), n, labels)
+        elif np.ndim(p) != 0 or p != 0.5:
+            raise InputError("Give either p or arm_probabilities, not both.")
+        else:
+            per_unit = isinstance(arm_probabilities, pd.DataFrame)
+            labels = arm_probabilities.index if per_unit else None
+            table = as_arm_probabilities(arm_probabilities, n, labels)
+        super().__init__(n, table.shape[1], labels)
+        self._table = table
+
+    @property
+    def support_size(self) -> float:
+        return size_from_log(np.log((self._table > 0).sum(axis=1)).sum())
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Ints:
+        uniform = rng.random((size, self.n))
+        cuts = np.cumsum(self._table, axis=1)
+        cuts /= cuts[:, -1:]  # so that rounding never opens an arm of probability zero
+        assignments = np.zeros((size, self.n), dtype=np.int64)
+        for cut in cuts.T[:-1]:
+            assignments += uniform >= cut
+        return assignments
+
+    def _enumerate(self) -> tuple[Ints, Floats]:
+        parts = (
+            (np.array([unit]), np.argwhere(row > 0), row[row > 0])
+            for unit, row in enumerate(self._table)
+        )
+        return product(parts, int(self.support_size), self.n)
+
+    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+        barred = np.flatnonzero(self._table[np.arange(self.n), assignment] == 0)
+        if not barred.size:
+            return None
+        return f"{noun} {listing(unit_names(labels, barred))} got an arm that has probability 0"
+
+    def _strata(self) -> Strata:
+        return Strata(np.arange(self.n), np.arange(self.n), self._table, None)
+
+    @property
+    def _exchangeable(self) -> bool:
+        return bool((self._table == self._table[0]).all())
+
+    def _describe(self, noun: str) -> str:
+        text = f"Bernoulli assignment of {counted(self.n, noun)}"
+        if self.arms > 2:
+            return f"{text} to {self.arms} arms"
+        low, high = self._table[:, 1].min(), self._table[:, 1].max()
+        return f"{text}, p = {low:g}" + ("" if low == high else f" to {high:g}")
+
+
+def as_arm_probabilities(values: Any, n: int, labels: pd.Index | None) -> Floats:
+    """A table of units by arms whose rows are probability distributions."""
+    if isinstance(values, Mapping):
+        raise InputError("arm_probabilities must list the chance of each arm, from arm 0 up.")
+    table = as_floats(values, "arm_probabilities")
+    if table.ndim not in (1, 2) or table.shape[-1] < 2 or table.shape[:-1] not in ((), (n,)):
+        raise InputError(
+            f"arm_probabilities has shape {table.shape}. Give one probability for each of at least "
+            f"two arms, either once or in {counted(n, 'row')}, one per unit."
+        )
+    rows = np.atleast_2d(table)
+    bad = np.flatnonzero(~(rows >= 0).all(axis=1) | ~(np.abs(rows.sum(axis=1) - 1) < 1e-8))
+    if bad.size:
+        whose = f" of unit {listing(unit_names(labels, bad[:1]))}" if table.ndim == 2 else ""
+        raise InputError(
+            f"The probabilities{whose} for arms 0, 1, ... come to "
+            f"{', '.join(f'{x:g}' for x in rows[bad[0]])}. Each must be between 0 and 1, and "
+            "together they must sum to 1."
+        )
+    return np.broadcast_to(rows / rows.sum(axis=1, keepdims=True), (n, rows.shape[1]))

@@ -1,0 +1,87 @@
+"""Any design, applied to whole clusters."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Floats, Ints
+from designs.design import Design, Strata
+from designs.errors import InputError, counted, listing
+from designs.inputs import Groups, labels_of, match_labels
+
+
+class Clustered(Design):
+    """All units of a cluster get the arm that `design` gives to the cluster.
+
+    Args:
+        clusters: One cluster label per unit. A Series or mapping labels the units.
+        design: A design with one unit for each cluster. If it was built from a Series or mapping,
+            that is matched to the clusters by label. Bare arrays need integer cluster labels, and
+            follow them in ascending order.
+    """
+
+    def __init__(self, clusters: Any, design: Design) -> None:
+        if not isinstance(design, Design):
+            raise TypeError("design must be a design over the clusters, such as Complete(k, m).")
+        groups = Groups.parse(clusters, "clusters")
+        super().__init__(len(groups.codes), design.arms, labels_of(clusters))
+        self.design = design
+        position = _positions(groups.names, design)
+        self._groups = Groups(position[groups.codes], groups.names[np.argsort(position)])
+        self.clusters = groups.per_unit
+        self.blocks = None if design.blocks is None else design.blocks[self._groups.codes]
+
+    @property
+    def support_size(self) -> float:
+        return self.design.support_size
+
+    @property
+    def arm_probabilities(self) -> Floats | None:
+        table = self.design.arm_probabilities
+        return None if table is None else table[self._groups.codes]
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Ints:
+        return self.design._draw(size, rng)[:, self._groups.codes]
+
+    def _enumerate(self) -> tuple[Ints, Floats]:
+        assignments, probabilities = self.design._enumerate()
+        return assignments[:, self._groups.codes], probabilities
+
+    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+        if mixed := self._groups.first_mixed(assignment):
+            return f"treatment varies inside cluster {mixed}"
+        by_cluster = assignment[self._groups.first_members]
+        return self.design._objection(by_cluster, "cluster", self._groups.names)
+
+    def _strata(self) -> Strata | None:
+        inner = self.design._strata()
+        return None if inner is None else replace(inner, cluster=inner.cluster[self._groups.codes])
+
+    @property
+    def _listed(self) -> bool:
+        return self.design._listed
+
+    def _describe(self, noun: str) -> str:
+        return f"{counted(self.n, noun)} in clusters; {self.design._describe('cluster')}"
+
+
+def _positions(names: pd.Index, design: Design) -> Ints:
+    """Which unit of `design` stands for each cluster."""
+    if design.labels is not None:
+        return match_labels(design.labels, names, "The design over the clusters", "cluster")
+    if design.n != len(names):
+        raise InputError(
+            f"There are {counted(len(names), 'cluster')}, but the design over them has "
+            f"{counted(design.n, 'unit')}. Build it with one unit for each cluster."
+        )
+    if names.inferred_type == "integer":
+        return np.argsort(np.argsort(names.to_numpy()))
+    if design._exchangeable:
+        return np.argsort(np.argsort(names.astype(str), kind="stable"))
+    raise InputError(
+        f"The design over the clusters has no labels, so it cannot be matched to the clusters "
+        f"{listing(names, 3)}. Build it from a Series or mapping keyed by cluster label, or "
+        "label the clusters with integers."
+    )

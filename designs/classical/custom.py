@@ -1,0 +1,78 @@
+"""A design given as a function that draws from it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from designs.arrays import Floats, Ints
+from designs.classical.bernoulli import as_arm_probabilities
+from designs.design import Design
+from designs.errors import InputError, counted
+from designs.inputs import as_arms, as_count
+
+_PILOT_DRAWS = 32
+
+
+class Custom(Design):
+    """A design known only through its sampler, so that its probabilities are simulated.
+
+    Args:
+        n: The number of units.
+        sampler: `sampler(rng)` returns one assignment, with all its randomness from `rng`.
+        arms: The number of arms. By default, the number seen in a few trial draws.
+        arm_probabilities: The exact chance of each arm, if known, as for `Bernoulli`. They then
+            replace simulated frequencies in an estimator's weights.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        sampler: Callable[[np.random.Generator], Any],
+        *,
+        arms: int | None = None,
+        arm_probabilities: Any = None,
+    ) -> None:
+        if not callable(sampler):
+            raise TypeError("sampler must be a function that takes rng and returns an assignment.")
+        super().__init__(as_count(n, "n", 1), 2)
+        self._sampler = sampler
+        self._table: Floats | None = None
+        # Workers get copies of the sampler, so one with a generator of its own would repeat draws.
+        pilot, again = (self._call(_PILOT_DRAWS, np.random.default_rng(0)) for _ in range(2))
+        if not np.array_equal(pilot, again):
+            raise InputError(
+                "The sampler gave different assignments for the same seed. Take all randomness "
+                "from the generator that it is passed, as in lambda rng: rng.permutation(z)."
+            )
+        self.arms = max(2, int(pilot.max()) + 1) if arms is None else as_count(arms, "arms", 2)
+        if arm_probabilities is not None:
+            self._table = as_arm_probabilities(arm_probabilities, self.n, None)
+            if arms is not None and arms != self._table.shape[1]:
+                raise InputError(f"arms is {arms}, so give arm_probabilities for {arms} arms.")
+            self.arms = self._table.shape[1]
+
+    @property
+    def arm_probabilities(self) -> Floats | None:
+        return self._table
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Ints:
+        assignments = self._call(size, rng)
+        if (highest := assignments.max(initial=0)) >= self.arms:
+            raise InputError(
+                f"The sampler returned arm {highest}, but the design has {self.arms} arms. Give "
+                "the number of arms with Custom(..., arms=)."
+            )
+        return assignments
+
+    def _call(self, size: int, rng: np.random.Generator) -> Ints:
+        rows = [np.array(self._sampler(rng)) for _ in range(size)]  # copied: a buffer may be reused
+        if shapes := {row.shape for row in rows} - {(self.n,)}:
+            raise InputError(
+                f"The sampler returned shape {shapes.pop()}. It must return one arm for each of "
+                f"{counted(self.n, 'unit')}."
+            )
+        return as_arms(np.reshape(rows, (size, self.n)), "The sampler's assignment")
+
+    def _describe(self, noun: str) -> str:
+        return f"a custom sampler for {counted(self.n, noun)} and {self.arms} arms"

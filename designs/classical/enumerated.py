@@ -1,0 +1,74 @@
+"""A design given as a list of its assignments."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Floats, Ints
+from designs.design import Design
+from designs.errors import InputError, counted
+from designs.inputs import as_arms, as_column, as_floats, labels_of
+
+
+class Enumerated(Design):
+    """An explicit list of assignments.
+
+    Args:
+        assignments: One assignment a row. A DataFrame's columns label the units. Rows may repeat.
+        probabilities: One per row, summing to 1. The default makes all rows equally likely.
+    """
+
+    def __init__(self, assignments: Any, probabilities: Any = None) -> None:
+        labels = assignments.columns if isinstance(assignments, pd.DataFrame) else None
+        try:
+            table = np.asarray(assignments)
+        except ValueError:
+            raise InputError("The assignments differ in length. Give each one arm per unit.") from None
+        if table.ndim != 2 or not table.size:
+            raise InputError(
+                f"assignments has shape {table.shape}. Give a table with one assignment a row."
+            )
+        rows = as_arms(table, "assignments", labels)
+        chances = _chances(probabilities, len(rows), labels_of(assignments))
+        super().__init__(rows.shape[1], max(2, int(rows.max()) + 1), labels)
+        self._rows, same = np.unique(rows[chances > 0], axis=0, return_inverse=True)
+        self._chances = np.bincount(same.ravel(), chances[chances > 0])
+
+    @property
+    def support_size(self) -> float:
+        return float(len(self._rows))
+
+    @property
+    def arm_probabilities(self) -> Floats:
+        return np.stack([self._chances @ (self._rows == arm) for arm in range(self.arms)], axis=1)
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Ints:
+        return self._rows[rng.choice(len(self._rows), size, p=self._chances)]
+
+    def _enumerate(self) -> tuple[Ints, Floats]:
+        return self._rows.copy(), self._chances.copy()
+
+    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+        listed = (self._rows == assignment).all(axis=1).any()
+        return None if listed else "it is not among the listed assignments of positive probability"
+
+    @property
+    def _listed(self) -> bool:
+        return True
+
+    def _describe(self, noun: str) -> str:
+        return f"a list of {counted(len(self._rows), 'assignment')} of {counted(self.n, noun)}"
+
+
+def _chances(probabilities: Any, rows: int, row_labels: pd.Index | None) -> Floats:
+    if probabilities is None:
+        return np.full(rows, 1 / rows)
+    chances = as_floats(as_column(probabilities, "probabilities", labels=row_labels), "probabilities")
+    if len(chances) != rows or not (chances >= 0).all() or abs(chances.sum() - 1) > 1e-8:
+        raise InputError(
+            f"probabilities must be {counted(rows, 'nonnegative number')}, one per assignment, "
+            f"that sum to 1. There are {len(chances)}, from {chances.min():g} up, and they sum to "
+            f"{chances.sum():g}."
+        )
+    return chances / chances.sum()

@@ -1,0 +1,194 @@
+"""Designs with fixed arm sizes: complete, blocked and paired randomization."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from designs.arrays import Floats, Ints
+from designs.classical.support import arrangements, product, size_from_log
+from designs.design import Design, Strata
+from designs.errors import InputError, counted, listing, show
+from designs.inputs import Groups, as_count, labels_of
+
+
+class FixedSizes(Design):
+    """Every arrangement with the given arm sizes in each block is equally likely."""
+
+    def __init__(self, groups: Groups, arm_sizes: Ints, labels: pd.Index | None) -> None:
+        super().__init__(len(groups.codes), arm_sizes.shape[1], labels)
+        self._groups = groups
+        self._arm_sizes = arm_sizes
+
+    @property
+    def support_size(self) -> float:
+        sizes = self._arm_sizes
+        return size_from_log((gammaln(sizes.sum(axis=1) + 1) - gammaln(sizes + 1).sum(axis=1)).sum())
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Ints:
+        blocks = len(self._arm_sizes)
+        by_block = np.repeat(np.tile(np.arange(self.arms), blocks), self._arm_sizes.ravel())
+        if blocks == 1:
+            return rng.permuted(np.tile(by_block, (size, 1)), axis=1)
+        # One sort shuffles every block: the random part of a key never reaches the next block.
+        order = np.argsort(self._groups.codes + 0.5 * rng.random((size, self.n)), axis=1)
+        assignments = np.empty((size, self.n), dtype=np.int64)
+        np.put_along_axis(assignments, order, by_block[None], axis=1)
+        return assignments
+
+    def _enumerate(self) -> tuple[Ints, Floats]:
+        members = np.split(np.argsort(self._groups.codes), np.cumsum(self._groups.sizes)[:-1])
+        options = [arrangements(sizes) for sizes in self._arm_sizes.tolist()]
+        chances = [np.full(len(rows), 1 / len(rows)) for rows in options]
+        return product(zip(members, options, chances, strict=True), int(self.support_size), self.n)
+
+    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+        found = self._groups.count_arms(assignment, self.arms)
+        wrong = np.flatnonzero((found != self._arm_sizes).any(axis=1))
+        if not wrong.size:
+            return None
+        block = wrong[0]
+        where = "it" if self.blocks is None else f"block {show(self._groups.names[block])}"
+        return (
+            f"{where} has {_sizes_in_words(found[block], noun)}, where the design has "
+            f"{_sizes_in_words(self._arm_sizes[block], noun)}"
+        )
+
+    def _strata(self) -> Strata:
+        shares = self._arm_sizes / self._arm_sizes.sum(axis=1, keepdims=True)
+        codes = self._groups.codes
+        return Strata(np.arange(self.n), codes, shares[codes], self._arm_sizes)
+
+    @property
+    def _exchangeable(self) -> bool:
+        return len(self._arm_sizes) == 1
+
+    def _describe(self, noun: str) -> str:
+        within = f" within {counted(len(self._arm_sizes), 'block')}"
+        return (
+            f"complete randomization of {counted(self.n, noun)}"
+            f"{'' if self.blocks is None else within}, "
+            f"{_sizes_in_words(self._arm_sizes.sum(axis=0), noun)}"
+        )
+
+
+class Complete(FixedSizes):
+    """Complete randomization.
+
+    Args:
+        n: The number of units.
+        m: How many are treated. The default is half, rounded down.
+        arm_sizes: In place of `m`, the size of each arm from arm 0 up.
+    """
+
+    def __init__(self, n: int, m: int | None = None, *, arm_sizes: Any = None) -> None:
+        n = as_count(n, "n", 1)
+        groups = Groups(np.zeros(n, dtype=np.int64), pd.RangeIndex(1))
+        super().__init__(groups, np.array([_arm_sizes(n, m, arm_sizes, "the design")]), None)
+
+
+class Blocked(FixedSizes):
+    """Complete randomization within each block.
+
+    Args:
+        blocks: One block label per unit. A Series or mapping labels the units.
+        m: How many are treated: one number for all blocks, or a mapping from block label. The
+            default is half of each block, rounded down.
+        arm_sizes: In place of `m`, the size of each arm from arm 0 up: one list for all blocks,
+            or a mapping from block label to such a list.
+    """
+
+    def __init__(self, blocks: Any, m: Any = None, *, arm_sizes: Any = None) -> None:
+        groups = Groups.parse(blocks, "blocks")
+        rows = [
+            _arm_sizes(size, treated, sizes, f"block {show(name)}")
+            for name, size, treated, sizes in zip(
+                groups.names,
+                groups.sizes.tolist(),
+                _for_each_block(m, "m", groups.names, depth=0),
+                _for_each_block(arm_sizes, "arm_sizes", groups.names, depth=1),
+                strict=True,
+            )
+        ]
+        if len({len(row) for row in rows}) > 1:
+            raise InputError(
+                "arm_sizes lists different numbers of arms for different blocks. List every arm "
+                "for every block, with 0 where a block has none."
+            )
+        super().__init__(groups, np.array(rows), labels_of(blocks))
+        self.blocks = groups.per_unit
+
+
+class Paired(FixedSizes):
+    """One unit of each pair is treated.
+
+    Args:
+        pairs: One pair label per unit. A Series or mapping labels the units.
+    """
+
+    def __init__(self, pairs: Any) -> None:
+        groups = Groups.parse(pairs, "pairs")
+        if (groups.sizes != 2).any():
+            raise InputError(
+                f"Pair {listing(groups.names[groups.sizes != 2])} does not have exactly two units. "
+                "Give one label per unit, each label twice; for other sizes use Blocked."
+            )
+        super().__init__(groups, np.ones((len(groups.names), 2), dtype=np.int64), labels_of(pairs))
+        self.blocks = groups.per_unit
+
+    def _describe(self, noun: str) -> str:
+        return f"{counted(self.n // 2, 'pair')} of {noun}s, one of each treated"
+
+
+def _for_each_block(value: Any, name: str, blocks: pd.Index, depth: int) -> Sequence[Any]:
+    """Spread an option over the blocks. One block's value has `depth` dimensions."""
+    if isinstance(value, pd.DataFrame):
+        value = dict(zip(value.index, value.to_numpy(), strict=True))
+    if isinstance(value, Mapping | pd.Series):
+        table = dict(value.items())
+        if missing := [block for block in blocks if table.get(block) is None]:
+            raise InputError(
+                f"{name} has no entry for block {listing(missing)}; its keys are {listing(table)}. "
+                "Give one entry for every block label."
+            )
+        return [table[block] for block in blocks]
+    if np.asarray(value, dtype=object).ndim > depth:
+        raise InputError(
+            f"A list for {name} does not say which block each entry belongs to. Give a mapping "
+            "from block label, or one value for all blocks."
+        )
+    return [value] * len(blocks)
+
+
+def _arm_sizes(size: int, m: Any, arm_sizes: Any, owner: str) -> list[int]:
+    if arm_sizes is None:
+        if m is None and size == 1:
+            raise InputError(
+                f"There is only one unit in {owner}, so half cannot be treated. Use Bernoulli, or "
+                "group it with other units."
+            )
+        treated = size // 2 if m is None else as_count(m, f"m for {owner}")
+        if treated > size:
+            raise InputError(
+                f"m is {treated}, but {owner} has only {counted(size, 'unit')}. Treat at most that."
+            )
+        return [size - treated, treated]
+    if m is not None:
+        raise InputError("Give either m or arm_sizes, not both.")
+    if np.ndim(arm_sizes) != 1 or len(arm_sizes) < 2:
+        raise InputError(f"arm_sizes for {owner} must list at least two sizes, from arm 0 up.")
+    sizes = [as_count(count, f"Each arm size for {owner}") for count in arm_sizes]
+    if sum(sizes) != size:
+        raise InputError(
+            f"arm_sizes {sizes} sum to {sum(sizes)}, but {owner} has {counted(size, 'unit')}. "
+            "List the size of every arm, control included."
+        )
+    return sizes
+
+
+def _sizes_in_words(sizes: Ints, noun: str) -> str:
+    if len(sizes) == 2:
+        return counted(sizes[1], f"treated {noun}")
+    return "arms of " + ", ".join(f"{size:,}" for size in sizes)

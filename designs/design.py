@@ -1,0 +1,129 @@
+"""What every design can do."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Array, Floats, Ints, Seed
+from designs.errors import ImpossibleAssignmentError, InputError, listing
+from designs.inputs import as_arms, as_column, as_count, labels_of, unit_names
+from designs.memory import require_memory
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The form that all classical designs share, and that closed-form probabilities need.
+
+    Units follow their cluster, and clusters are randomized in independent strata. Without
+    `arm_sizes`, every cluster is its own stratum and draws from its row of `probabilities`.
+    """
+
+    cluster: Ints
+    """The cluster of each unit."""
+    stratum: Ints
+    """The stratum of each cluster."""
+    probabilities: Floats
+    """Clusters by arms."""
+    arm_sizes: Ints | None
+    """Strata by arms: how many clusters get each arm."""
+
+
+class Design(ABC):
+    """A distribution over assignments of `n` units to the arms 0, ..., `arms` − 1."""
+
+    def __init__(self, n: int, arms: int, labels: pd.Index | None = None) -> None:
+        self.n = n
+        self.arms = arms
+        self.labels = labels
+        """The units' labels, if the design was built from labelled input."""
+        self.blocks: Array | None = None
+        """Each unit's block label, if the design has blocks."""
+        self.clusters: Array | None = None
+        """Each unit's cluster label, if the design has clusters."""
+
+    def sample(self, size: int | None = None, *, rng: Seed = None) -> Ints:
+        """One assignment, of shape `(n,)`, or `size` of them, of shape `(size, n)`."""
+        generator = np.random.default_rng(rng)
+        if size is None:
+            return self._draw(1, generator)[0]
+        size = as_count(size, "size")
+        require_memory(24.0 * size * self.n, f"Drawing {size:,} assignments", "Draw in batches.")
+        return self._draw(size, generator)
+
+    def check(self, assignment: Any) -> Ints:
+        """The assignment as integers in the design's order, or an error if it is impossible."""
+        labels = labels_of(assignment) if self.labels is None else self.labels
+        arms = as_arms(as_column(assignment, "assignment", self.n, labels), "assignment", labels)
+        if (unknown := np.flatnonzero(arms >= self.arms)).size:
+            raise ImpossibleAssignmentError(
+                f"Unit {listing(unit_names(labels, unknown[:1]))} is in arm {arms[unknown[0]]}, "
+                f"but the design's arms are 0 to {self.arms - 1}. Recode the assignment, or "
+                "declare every arm in the design."
+            )
+        if reason := self._objection(arms, "unit", labels):
+            raise ImpossibleAssignmentError(
+                f"The design cannot produce this assignment: {reason}. Correct the assignment, or "
+                "declare the design that was really used."
+            )
+        return arms
+
+    @property
+    def support_size(self) -> float:
+        """How many assignments are possible; infinite if that is unknown or astronomical."""
+        return math.inf
+
+    def enumerate(self) -> tuple[Ints, Floats]:
+        """Every possible assignment, one a row, and their probabilities."""
+        if math.isinf(self.support_size):
+            raise InputError(
+                "This design's assignments are unknown or too many to list. Use sample() instead."
+            )
+        work = f"Listing {self.support_size:,.0f} assignments"
+        require_memory(24.0 * self.support_size * self.n, work, "Use sample() instead.")
+        return self._enumerate()
+
+    @property
+    def arm_probabilities(self) -> Floats | None:
+        """Units by arms: the exact chance of each arm, or None if only simulation can tell."""
+        strata = self._strata()
+        return None if strata is None else strata.probabilities[strata.cluster]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self}>"
+
+    def __str__(self) -> str:
+        return self._describe("unit")
+
+    @abstractmethod
+    def _draw(self, size: int, rng: np.random.Generator) -> Ints:
+        """`size` independent assignments."""
+
+    @abstractmethod
+    def _describe(self, noun: str) -> str:
+        """The design in words, calling the things that it assigns `noun`."""
+
+    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+        """Why the assignment is impossible, or None if it is not known to be."""
+        return None
+
+    def _enumerate(self) -> tuple[Ints, Floats]:
+        """Needed by every design with a finite `support_size`."""
+        raise NotImplementedError
+
+    def _strata(self) -> Strata | None:
+        """The classical form of the design, if it has one."""
+        return None
+
+    @property
+    def _exchangeable(self) -> bool:
+        """Whether the order of the units is known not to matter."""
+        return False
+
+    @property
+    def _listed(self) -> bool:
+        """Whether the assignments are already in memory, so that enumeration always pays."""
+        return False

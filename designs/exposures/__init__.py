@@ -1,0 +1,1 @@
+"""Exposure mappings, and the probabilities of exposures under a design."""

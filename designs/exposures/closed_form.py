@@ -1,0 +1,86 @@
+"""Exact exposure probabilities under the classical designs, at any size."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from designs.arrays import Floats, Ints
+from designs.design import Strata
+from designs.exposures.neighbors import ANY, RULES, NeighborExposure
+from designs.exposures.probabilities import TINY, ExposureProbabilities
+
+
+class ArmProbabilities(ExposureProbabilities):
+    """Without interference."""
+
+    method = "closed_form"
+
+    def __init__(self, strata: Strata) -> None:
+        self._strata = strata
+        self.first = strata.probabilities[strata.cluster]
+        self.levels = tuple(range(self.first.shape[1]))
+
+    def _pairs(self, rows: Ints, columns: Ints) -> Floats:
+        strata = self._strata
+        a, i = np.divmod(rows[:, :, None], len(self.first))
+        b, j = np.divmod(columns[:, None, :], len(self.first))
+        p, q, same_arm = self.first[i, a], self.first[j, b], a == b
+        joint = np.maximum(p * q, TINY * ((p > 0) & (q > 0)))
+        if (sizes := strata.arm_sizes) is not None:
+            s, t = strata.stratum[strata.cluster[i]], strata.stratum[strata.cluster[j]]
+            total = sizes.sum(axis=1)
+            ways = sizes[s, a] * (sizes[t, b] - same_arm)
+            joint = np.where(s == t, ways / np.maximum(total * (total - 1), 1)[s], joint)
+        return np.where(strata.cluster[i] == strata.cluster[j], p * same_arm, joint)
+
+    def _components(self, events: Ints) -> Ints:
+        return self._strata.stratum[self._strata.cluster[events % len(self.first)]]
+
+
+class NeighborProbabilities(ExposureProbabilities):
+    """With exposure to neighbours. The counting is in `chain_rule`."""
+
+    method = "closed_form"
+
+    def __init__(self, strata: Strata, exposure: NeighborExposure) -> None:
+        from designs.exposures import chain_rule
+
+        self.levels = exposure.levels
+        n, clusters = len(strata.cluster), len(strata.stratum)
+        self._membership = _one_hot(strata.cluster, clusters)
+        self._reach = exposure._adjacency @ self._membership
+        self._reach.sort_indices()
+        arms, self._rules = np.array([RULES[str(level)] for level in self.levels], np.int64).T.copy()
+        fixed = strata.arm_sizes
+        self._model = chain_rule.Model(
+            own=strata.cluster.astype(np.int64),
+            starts=self._reach.indptr.astype(np.int64),
+            neighbors=self._reach.indices.astype(np.int64),
+            stratum=strata.stratum.astype(np.int64),
+            urn=np.array(strata.probabilities if fixed is None else fixed, float, order="C"),
+            depletion=float(fixed is not None),
+            arms=arms,
+            rules=self._rules,
+        )
+        self._singles = chain_rule.singles(self._model)
+        self.first = self._singles.reshape(-1, n).T.copy()
+
+    def _pairs(self, rows: Ints, columns: Ints) -> Floats:
+        from designs.exposures import chain_rule
+
+        rows, columns = (np.array(events, np.int64, order="C") for events in (rows, columns))
+        return chain_rule.pairs(self._model, self._singles, rows, columns)
+
+    def _components(self, events: Ints) -> Ints:
+        level, unit = np.divmod(events, len(self.first))
+        looks_around = sparse.diags_array((self._rules[level] != ANY).astype(float))
+        clusters = self._membership[unit] + looks_around @ self._reach[unit]
+        touched = clusters @ _one_hot(self._model.stratum, len(self._model.urn))
+        touched.eliminate_zeros()
+        graph = sparse.block_array([[None, touched], [touched.T, None]], format="csr")
+        return connected_components(graph, directed=False)[1][: len(events)]
+
+
+def _one_hot(codes: Ints, width: int) -> sparse.csr_array:
+    rows = len(codes)
+    return sparse.csr_array((np.ones(rows), codes, np.arange(rows + 1)), shape=(rows, width))

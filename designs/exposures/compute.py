@@ -1,0 +1,59 @@
+"""Choose how to compute exposure probabilities."""
+
+from designs.arrays import Seed
+from designs.design import Design
+from designs.errors import InputError
+from designs.exposures.closed_form import ArmProbabilities, NeighborProbabilities
+from designs.exposures.mappings import Exposure, OwnArm, exposure_for
+from designs.exposures.neighbors import NeighborExposure
+from designs.exposures.probabilities import ExposureProbabilities
+from designs.exposures.tabulated import TabulatedProbabilities
+from designs.inputs import as_choice
+from designs.sweep import Sweep
+
+
+def exposure_probabilities(
+    design: Design,
+    exposure: Exposure | None = None,
+    *,
+    method: str = "auto",
+    draws: int | None = None,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> ExposureProbabilities:
+    """First- and second-order probabilities of exposures under a design.
+
+    Args:
+        design: The design.
+        exposure: The exposure mapping. By default a unit's exposure is its arm.
+        method: "closed_form", "enumeration" or "simulation". "auto" takes the first that applies.
+        draws: The number of assignments, if they are simulated. The default grows with `design.n`.
+        rng: The seed of a simulation. It gives the same result for any `n_jobs`.
+        n_jobs: The number of worker processes. By default all cores are used for long work.
+        progress: Whether long work shows a progress bar.
+    """
+    as_choice(method, "method", ("auto", "closed_form", "enumeration", "simulation"))
+    exposure = exposure_for(design, exposure)
+    if method in ("auto", "closed_form") and (exact := closed_form(design, exposure)):
+        return exact
+    if method == "closed_form":
+        raise InputError(
+            "Only Bernoulli, complete, blocked and paired designs, clustered or not, with own-arm "
+            'or neighbour exposures have a closed form. Use method="auto".'
+        )
+    events = design.n * len(exposure.levels)
+    sweep = Sweep.plan(
+        design, method=method, events=events, draws=draws, rng=rng, n_jobs=n_jobs, progress=progress
+    )
+    return TabulatedProbabilities(sweep, exposure)
+
+
+def closed_form(design: Design, exposure: Exposure) -> ExposureProbabilities | None:
+    """The closed-form probabilities, if this design and mapping have them."""
+    strata = design._strata()
+    if strata is not None and isinstance(exposure, OwnArm):
+        return ArmProbabilities(strata)
+    if strata is not None and isinstance(exposure, NeighborExposure):
+        return NeighborProbabilities(strata, exposure)
+    return None

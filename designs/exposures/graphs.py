@@ -1,0 +1,47 @@
+"""Read a graph, in any accepted form, as a sparse adjacency matrix."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from designs.errors import InputError
+from designs.inputs import as_floats, match_labels
+
+
+def as_adjacency(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
+    """Ones at (i, j) where i is exposed to j, with no self-loops, and the nodes' labels."""
+    labels = None
+    if hasattr(graph, "adj") and hasattr(graph, "is_directed"):
+        matrix, labels = _from_networkx(graph)
+    elif sparse.issparse(graph):
+        matrix = graph
+    elif isinstance(graph, pd.DataFrame) and graph.shape[0] == graph.shape[1]:
+        labels = graph.index
+        columns = match_labels(graph.columns, labels, "The adjacency matrix's header")
+        matrix = as_floats(graph, "graph")[:, columns]
+    else:
+        matrix = as_floats(graph, "graph")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise InputError(
+            f"graph has shape {matrix.shape}. Give a networkx graph or a square adjacency matrix; "
+            "for a table of edges, use networkx.from_pandas_edgelist and add the isolated units."
+        )
+    entries = sparse.coo_array(matrix)
+    if not np.isfinite(entries.data).all():
+        raise InputError("The adjacency matrix has missing or infinite entries. Use 0 for no edge.")
+    edge = (entries.data != 0) & (entries.row != entries.col)
+    pattern = (np.ones(edge.sum(), dtype=bool), (entries.row[edge], entries.col[edge]))
+    return sparse.csr_array(pattern, shape=matrix.shape).astype(np.float32), labels
+
+
+def _from_networkx(graph: Any) -> tuple[sparse.csr_array, pd.Index]:
+    import networkx as nx
+
+    if not len(graph):
+        raise InputError("The graph has no nodes. Add one node for each unit.")
+    # Nodes 0, ..., n − 1 are positions, in whatever order they were added.
+    nodes = list(range(len(graph))) if set(graph) == set(range(len(graph))) else list(graph)
+    matrix = nx.to_scipy_sparse_array(graph, nodelist=nodes, weight=None)
+    return matrix, pd.Index(nodes, tupleize_cols=False)

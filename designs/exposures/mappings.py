@@ -1,0 +1,113 @@
+"""Exposure mappings: from an assignment to each unit's exposure."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Array, Ints
+from designs.design import Design
+from designs.errors import InputError, counted, listing, show
+from designs.inputs import as_arms, as_column
+
+
+class Exposure(ABC):
+    """A mapping from an assignment to one of `levels` for each unit."""
+
+    levels: tuple[Hashable, ...]
+    labels: pd.Index | None = None
+    """The units' labels, if the mapping was built from labelled input."""
+
+    def __call__(self, assignment: Any) -> Array:
+        """Each unit's level under one assignment, or under each row of a table of them.
+
+        A Series is matched to `labels`, and the answer is in the order of `labels`.
+        """
+        table = np.ndim(assignment) == 2
+        values = np.asarray(assignment) if table else as_column(assignment, "assignment", labels=self.labels)
+        codes = self._codes(np.atleast_2d(as_arms(values, "assignment", self.labels)))
+        return pd.Index(self.levels, tupleize_cols=False).to_numpy()[codes if table else codes[0]]
+
+    @abstractmethod
+    def _codes(self, assignments: Ints) -> Ints:
+        """For clean assignments, one a row, each unit's position in `levels`."""
+
+    def _for_design(self, design: Design) -> "Exposure":
+        """This mapping with its units in the design's order, or an error if the two do not fit."""
+        return self
+
+
+class OwnArm(Exposure):
+    """No interference: a unit's exposure is its arm."""
+
+    def __init__(self, arms: int) -> None:
+        self.levels = tuple(range(arms))
+
+    def _codes(self, assignments: Ints) -> Ints:
+        return assignments
+
+    def __str__(self) -> str:
+        return "each unit's own arm (no interference)"
+
+
+class CustomExposure(Exposure):
+    """An exposure mapping given as a function.
+
+    Args:
+        function: `function(assignment)` returns one level per unit, in the assignment's order.
+        levels: Every level that it can return.
+    """
+
+    def __init__(self, function: Callable[[Ints], Any], levels: Iterable[Hashable]) -> None:
+        if not callable(function):
+            raise TypeError("function must take an assignment and return one level per unit.")
+        self._function = function
+        listed = isinstance(levels, Iterable) and not isinstance(levels, str)
+        self.levels = tuple(levels) if listed else ()
+        if not self.levels or len(set(self.levels)) < len(self.levels):
+            raise InputError("levels must list every exposure that the function returns, each once.")
+
+    def _codes(self, assignments: Ints) -> Ints:
+        n = assignments.shape[1]
+        answers = np.empty(assignments.shape, dtype=object)
+        for row, assignment in zip(answers, assignments, strict=True):
+            answer = self._function(assignment.copy())
+            if not isinstance(answer, Iterable) or len(answer := list(_plain(answer))) != n:
+                raise InputError(
+                    f"The exposure function must return one level for each of {counted(n, 'unit')}."
+                )
+            row[:] = np.fromiter(answer, dtype=object, count=n)
+        codes, seen = pd.factorize(answers.ravel(), use_na_sentinel=False)
+        if unknown := [level for level in seen if level not in self.levels]:
+            raise InputError(
+                f"The exposure function returned {show(unknown[0])}, which is not among its levels "
+                f"{listing(self.levels)}. List every level that it can return."
+            )
+        return np.array([self.levels.index(level) for level in seen])[codes].reshape(answers.shape)
+
+    def __str__(self) -> str:
+        return f"a custom mapping to {listing(self.levels)}"
+
+
+def _plain(values: Iterable[Any]) -> Iterable[Any]:
+    """Python's own scalars, which hash several times faster than NumPy's."""
+    return values.ravel().tolist() if isinstance(values, np.ndarray) else values
+
+
+def exposure_for(design: Design, exposure: Exposure | None) -> Exposure:
+    """The mapping to use with a design, in the design's order of units."""
+    if not isinstance(design, Design):
+        raise TypeError(
+            f"design must be a design, not {type(design).__name__}. Build one, for example with "
+            "designs.from_assignment(assignment)."
+        )
+    if exposure is None:
+        return OwnArm(design.arms)
+    if not isinstance(exposure, Exposure):
+        raise TypeError(
+            f"exposure must be an exposure mapping, not {type(exposure).__name__}. Wrap a graph in "
+            "designs.NeighborExposure, or a function in designs.CustomExposure."
+        )
+    return exposure._for_design(design)

@@ -1,0 +1,74 @@
+"""The interface of first- and second-order exposure probabilities.
+
+An *event* is a unit getting a level, numbered `level * n + unit`. In every implementation a
+probability is exactly zero only by logic (or, in a simulation, because it was never seen): zeros
+come from integer counts, never from cancellation or underflow.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from designs.arrays import Floats, Ints
+from designs.errors import InputError, listing, show
+from designs.memory import require_memory
+
+TINY = float(np.finfo(float).tiny)
+"""Stands in for a positive probability that is too small to represent."""
+
+
+class ExposureProbabilities(ABC):
+    """The chances of exposures, singly and in pairs. Made by `exposure_probabilities`."""
+
+    levels: tuple[Hashable, ...]
+    first: Floats
+    """Units by levels: the chance that each unit gets each level."""
+    method: str
+    """How the pairs are computed: "closed_form", "enumeration" or "simulation"."""
+    draws: int | None = None
+    """The number of simulated assignments, or None if the probabilities are exact."""
+
+    @property
+    def standard_error(self) -> float:
+        """The largest Monte Carlo standard error of any probability; zero if they are exact."""
+        return 0.0
+
+    def joint(self, a: Hashable, b: Hashable, *, rows: Any = None, columns: Any = None) -> Floats:
+        """The matrix of P(unit i gets level `a` and unit j gets level `b`).
+
+        `rows` and `columns` select the units i and j by position, so that a part can be read at any
+        size. An exact zero means impossible, or in a simulation never seen.
+        """
+        left, right = self._events(a, rows), self._events(b, columns)
+        require_memory(
+            24.0 * left.size * right.size,
+            f"A table of {left.size:,} by {right.size:,} joint probabilities",
+            "Ask for a part of it with rows= and columns=.",
+        )
+        return self._pairs(left[None], right[None])[0]
+
+    def _events(self, level: Hashable, units: Any) -> Ints:
+        if level not in self.levels:
+            raise InputError(f"Unknown level {show(level)}. Choose from {listing(self.levels)}.")
+        n = len(self.first)
+        try:
+            positions = np.arange(n) if units is None else np.arange(n)[units].ravel()
+        except IndexError:
+            raise InputError(f"rows and columns must be positions from 0 to {n - 1}.") from None
+        return self.levels.index(level) * n + positions
+
+    @abstractmethod
+    def _pairs(self, rows: Ints, columns: Ints) -> Floats:
+        """For events of shapes (m, r) and (m, c), their joint probabilities, of shape (m, r, c)."""
+
+    def _components(self, events: Ints) -> Ints:
+        """A group number for each event, such that different groups are independent."""
+        return np.zeros(len(events), dtype=np.int64)
+
+    def __repr__(self) -> str:
+        how = self.method.replace("_", " ")
+        if self.draws:
+            how += f", {self.draws:,} draws, standard error at most {self.standard_error:.2g}"
+        return f"<ExposureProbabilities of {listing(self.levels)} for {len(self.first):,} units: {how}>"

@@ -1,0 +1,165 @@
+"""Turn what users pass into clean arrays, matching by label wherever there are labels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Array, Floats, Ints
+from designs.errors import InputError, counted, listing, show
+
+
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
+    """A whole number of at least `minimum`."""
+    whole = isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
+    if not whole or value < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {show(value)}.")
+    return int(value)
+
+
+def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """One of a few names."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {show(value)}. Choose from {listing(choices)}.")
+    return value
+
+
+def labels_of(values: object) -> pd.Index | None:
+    """The unit labels that a Series, DataFrame or mapping carries."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.index
+    return pd.Index(list(values), tupleize_cols=False) if isinstance(values, Mapping) else None
+
+
+def shared_labels(**inputs: object) -> pd.Index | None:
+    """The labels of several inputs that have no outside order to follow, so must agree."""
+    found = {name: index for name, x in inputs.items() if (index := labels_of(x)) is not None}
+    first = next(iter(found.values()), None)
+    if not all(index.equals(first) for index in found.values()):
+        raise InputError(
+            f"{' and '.join(found)} are labelled differently or in different orders, and the "
+            "design has no unit labels that say which order is meant. Give them one index, with "
+            ".reindex(), in the order of the design's units."
+        )
+    return first
+
+
+def unit_names(labels: pd.Index | None, positions: Array) -> list[object]:
+    """What to call some units in a message: their labels, or else their positions."""
+    return list(positions if labels is None else labels[positions])
+
+
+def match_labels(given: pd.Index, wanted: pd.Index, name: str, noun: str = "unit") -> Ints:
+    """The position in `given` of each label in `wanted`; both must hold the same labels."""
+    if given.equals(wanted):
+        return np.arange(len(wanted))
+    remedy = f"Label it by {noun}, or pass a plain array that is already in order."
+    for index in (given, wanted):
+        if index.has_duplicates:
+            repeated = listing(index[index.duplicated()].unique())
+            raise InputError(f"{name} cannot be matched: the labels {repeated} repeat. {remedy}")
+    positions = given.get_indexer(wanted)
+    if (positions < 0).any():
+        missing = listing(wanted[positions < 0])
+        raise InputError(f"{name} has no entry for {noun} {missing}. {remedy}")
+    if len(given) > len(wanted):
+        extra = listing(given[~given.isin(wanted)])
+        raise InputError(f"{name} has entries for {extra}, which match no {noun}. {remedy}")
+    return positions
+
+
+def as_column(values: Any, name: str, n: int | None = None, labels: pd.Index | None = None) -> Array:
+    """One value per unit, reordered to `labels` if `values` carries labels too."""
+    given = labels_of(values)
+    if isinstance(values, Mapping):
+        values = list(values.values())
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.tolist()  # masked entries become None, and are then reported as missing
+    if isinstance(values, list | tuple):
+        values = pd.Series(values, dtype=None if values else float)  # keeps 1 and "1" apart
+    column = np.asarray(values)
+    if column.ndim != 1 or not len(column):
+        raise InputError(f"{name} must hold one value per unit, but has shape {column.shape}.")
+    if given is not None and labels is not None:
+        return column[match_labels(given, labels, name)]
+    if n is not None and len(column) != n:
+        raise InputError(
+            f"{name} has {counted(len(column), 'value')}, but there are {counted(n, 'unit')}. "
+            "Give one value per unit."
+        )
+    return column
+
+
+def as_floats(values: Any, name: str) -> Floats:
+    """A fresh array of real numbers, with NaN where a value is missing."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"its type is {array.dtype}")
+        return (np.where(pd.isna(array), np.nan, array) if array.dtype == object else array).astype(
+            float
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers only: {error}.") from None
+
+
+def as_arms(values: Array, name: str, labels: pd.Index | None = None) -> Ints:
+    """Arm numbers 0, 1, 2, ... from integers, Booleans or whole floats. Units are the last axis."""
+    if values.dtype.kind in "biu" and values.min(initial=0) >= 0:
+        return values.astype(np.int64)
+    if values.dtype.kind in "biuf":
+        numbers = values.astype(float)
+    else:
+        flat = [float(x) if isinstance(x, Real | np.bool_) else np.nan for x in values.ravel()]
+        numbers = np.reshape(flat, values.shape)
+    bad = ~np.isfinite(numbers) | (numbers < 0) | (numbers != np.floor(numbers))
+    if bad.any():
+        where = np.argwhere(bad)[0]
+        raise InputError(
+            f"{name} has {show(values[tuple(where)])} for unit "
+            f"{listing(unit_names(labels, where[-1:]))}. Code each unit's arm as 0 (control), "
+            "1 (treated), 2, ..., with none missing."
+        )
+    return numbers.astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A partition of the units into labelled blocks or clusters."""
+
+    codes: Ints
+    """Each unit's group, as a position in `names`."""
+    names: pd.Index
+
+    @classmethod
+    def parse(cls, values: Any, name: str, labels: pd.Index | None = None) -> "Groups":
+        codes, names = pd.factorize(as_column(values, name, labels=labels))
+        if (codes < 0).any():
+            units = unit_names(labels_of(values) if labels is None else labels, np.where(codes < 0)[0])
+            raise InputError(f"{name} is missing for unit {listing(units)}. Give every unit a label.")
+        return cls(codes, pd.Index(list(names) if names.dtype == object else names, tupleize_cols=False))
+
+    @property
+    def sizes(self) -> Ints:
+        return np.bincount(self.codes)
+
+    @property
+    def per_unit(self) -> Array:
+        return self.names.to_numpy()[self.codes]
+
+    @property
+    def first_members(self) -> Ints:
+        return np.unique(self.codes, return_index=True)[1]
+
+    def first_mixed(self, values: Array) -> str | None:
+        """The name of the first group in which `values` varies, if there is one."""
+        mixed = np.flatnonzero(values != values[self.first_members][self.codes])
+        return show(self.names[self.codes[mixed[0]]]) if mixed.size else None
+
+    def count_arms(self, assignment: Ints, arms: int) -> Ints:
+        """A table of groups by arms."""
+        cells = np.bincount(self.codes * arms + assignment, minlength=len(self.names) * arms)
+        return cells.reshape(-1, arms)

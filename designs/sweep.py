@@ -1,0 +1,116 @@
+"""Visit a design's assignments in batches: all of them, or a seeded sample drawn in parallel."""
+
+import pickle
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from designs.arrays import Floats, Ints, Seed
+from designs.design import Design
+from designs.errors import InputError, show
+from designs.inputs import as_count
+from designs.progress import progress_bar
+
+T = TypeVar("T")
+
+_LISTABLE_ASSIGNMENTS = 2**18
+_LISTABLE_CELLS = 2**25
+_BATCH_ROWS = 2048
+_BATCH_CELLS = 2**21
+_SECONDS_WORTH_WORKERS = 4.0
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A repeatable pass over a design. Without `draws` it is a full enumeration."""
+
+    design: Design
+    draws: int | None
+    seed: int
+    n_jobs: int | None
+    progress: bool
+
+    @classmethod
+    def plan(
+        cls,
+        design: Design,
+        *,
+        method: str = "auto",
+        events: int,
+        draws: int | None,
+        rng: Seed,
+        n_jobs: int | None,
+        progress: bool,
+    ) -> "Sweep":
+        """Enumerate a small design, or else simulate enough for a matrix of order `events`."""
+        if draws is not None:
+            draws = as_count(draws, "draws", 16)
+        if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+            raise InputError(f"n_jobs is {show(n_jobs)}. Give a number of workers, or -1 for all.")
+        if method == "enumeration" or (method == "auto" and _is_small(design)):
+            return cls(design, None, 0, n_jobs, progress)
+        # A simulated matrix errs by about sqrt(order / draws), so the draws grow with the order.
+        draws = draws or min(max(100 * events, 20_000), 500_000)
+        return cls(design, draws, int(np.random.default_rng(rng).integers(2**63)), n_jobs, progress)
+
+    def map(self, task: Callable[[Ints], T], description: str) -> Iterator[tuple[T, Floats]]:
+        """Each batch's `task(assignments)` and its rows' weights, in an order fixed by the seed.
+
+        Weights are probabilities in an enumeration and ones in a simulation, whose even and odd
+        batches make two independent halves.
+        """
+        rows = max(8, min(_BATCH_ROWS, _BATCH_CELLS // self.design.n))
+        jobs: list[Callable[[], T]]
+        if self.draws is None:
+            assignments, probabilities = self.design.enumerate()
+            cuts = np.arange(rows, len(assignments), rows)
+            jobs = [partial(task, batch) for batch in np.split(assignments, cuts)]
+            weights = np.split(probabilities, cuts)
+        else:
+            weights = np.array_split(np.ones(self.draws), 2 * -(-self.draws // (2 * rows)))
+            seeds = np.random.SeedSequence(self.seed).spawn(len(weights))
+            jobs = [partial(_on_draws, task, self.design, len(w), s) for w, s in zip(weights, seeds, strict=True)]
+        with progress_bar(len(jobs), description, self.progress) as bar:
+            for result, weight in zip(_run(jobs, self.n_jobs), weights, strict=True):
+                yield result, weight
+                bar.update()
+
+
+def _on_draws(task: Callable[[Ints], T], design: Design, size: int, seed: Seed) -> T:
+    return task(design.sample(size, rng=seed))
+
+
+def _is_small(design: Design) -> bool:
+    size = design.support_size
+    return design._listed or (size <= _LISTABLE_ASSIGNMENTS and size * design.n <= _LISTABLE_CELLS)
+
+
+def _run(jobs: list[Callable[[], T]], n_jobs: int | None) -> Iterator[T]:
+    """Results in order. By default workers start only if the first job shows that they pay."""
+    start = time.perf_counter()
+    first = jobs[0]()
+    slow = (time.perf_counter() - start) * (len(jobs) - 1) > _SECONDS_WORTH_WORKERS
+    yield first
+    if n_jobs is None:
+        n_jobs = -1 if slow and _can_be_sent(jobs[0]) else 1
+    if n_jobs == 1:
+        yield from (job() for job in jobs[1:])
+    else:
+        from joblib import Parallel, delayed
+
+        yield from Parallel(n_jobs, return_as="generator")(delayed(job)() for job in jobs[1:])
+
+
+def _can_be_sent(job: object) -> bool:
+    """Whether a user's function can reach a worker. The result is the same either way."""
+    from joblib import wrap_non_picklable_objects
+
+    try:
+        pickle.dumps(wrap_non_picklable_objects(job))
+    except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Variance bounds: optimized, classical, or brought by the user."""

@@ -1,0 +1,147 @@
+"""A variance bound, checked when it is made."""
+
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from designs.arrays import Floats
+from designs.memory import require_memory
+from optvb.certificate import Certificate
+from optvb.errors import InvalidBoundError
+from optvb.inference.estimate import estimate
+from optvb.inference.observation import observe
+from optvb.inference.result import Result, as_confidence_level
+from optvb.matrices import BlockMatrix, Layout, as_symmetric
+from optvb.problem.problem import Problem
+from optvb.solvers.verify import negative_eigenvalue, scales
+
+_ROUNDING = 1e-12
+
+
+class Bound:
+    """A matrix B offered as a bound on a problem's variance, θᵀAθ ≤ θᵀBθ.
+
+    Any symmetric matrix is accepted and checked. `certificate.valid` gives the verdict, and
+    estimating with an invalid bound is refused. Rounding error on Ω is set to zero.
+
+    Args:
+        problem: The problem that it bounds.
+        matrix: Dense or sparse, at the true scale, in the order of `problem.index`.
+    """
+
+    def __init__(self, problem: Problem, matrix: Any) -> None:
+        require_problem(problem)
+        matrix = as_symmetric(matrix, "matrix", len(problem.covariance))
+        layout = Layout.covering(matrix, within=problem.covariance._layout)
+        require_room(layout)
+        stacks = []
+        for B, A, omega in zip(
+            BlockMatrix._cut(matrix, layout)._blocks,
+            BlockMatrix._cut(problem.covariance, layout)._blocks,
+            BlockMatrix._cut(problem.unobservable, layout)._blocks,
+            strict=True,
+        ):
+            factors = scales(A, B)
+            noise = np.abs(B) * factors[:, :, None] * factors[:, None, :] <= _ROUNDING
+            stacks.append(np.where(omega & noise, 0.0, B))
+        self._certify(problem, BlockMatrix(layout, stacks), "given")
+
+    @classmethod
+    def _of_blocks(cls, problem: Problem, stacks: list[Floats], name: str, **proved: Any) -> Self:
+        """A bound of our own making, in the problem's layout. It is valid or it is not returned."""
+        bound = cls.__new__(cls)
+        bound._certify(problem, BlockMatrix(problem.covariance._layout, stacks), name, **proved)
+        if not bound.certificate.valid:
+            raise InvalidBoundError(
+                f"The {name} bound is not valid for this problem: {bound.certificate.violation}. "
+                "Use optimize or aronow_samii with a covariance that is positive semidefinite."
+            )
+        return bound
+
+    def _certify(self, problem: Problem, matrix: BlockMatrix, name: str, **proved: Any) -> None:
+        self._problem, self._matrix, self._name = problem, matrix, name
+        self._certificate = Certificate(
+            violation=_violation(problem, matrix), **asdict(problem._provenance), **proved
+        )
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        """B."""
+        return self._matrix
+
+    @property
+    def certificate(self) -> Certificate:
+        """What was verified, and what the covariance rests on."""
+        return self._certificate
+
+    @property
+    def slack(self) -> BlockMatrix:
+        """S = B − A."""
+        layout = self.matrix._layout
+        A = BlockMatrix._cut(self.problem.covariance, layout)
+        return BlockMatrix(layout, list(map(np.subtract, self.matrix._blocks, A._blocks)))
+
+    def estimate(self, outcome: Any, assignment: Any, *, confidence_level: float = 0.95) -> Result:
+        """The effect, with a standard error from this bound. Call it for any number of outcomes.
+
+        Args:
+            outcome: One value for each of the design's units. It may be missing where the
+                estimator does not use it.
+            assignment: The arm that each unit got.
+            confidence_level: The level of the result's interval.
+        """
+        level = as_confidence_level(confidence_level)
+        if not self.certificate.valid:
+            raise InvalidBoundError(
+                f"This matrix is not a valid bound: {self.certificate.violation}. Use "
+                "optimize(problem) or aronow_samii(problem)."
+            )
+        data = observe(self.problem, outcome, assignment)
+        Q = self.matrix._among(data.observed, self._joint)
+        return estimate(data, Q, self._name, self.certificate, level)
+
+    @cached_property
+    def _joint(self) -> BlockMatrix:
+        return BlockMatrix._cut(self.problem.joint, self.matrix._layout)
+
+    def __repr__(self) -> str:
+        return f"{self._name} bound for {self.problem!r}\n{self.certificate}"
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"Expected a Problem, not {type(problem).__name__}. Build one with Problem(design, "
+            "...) or Problem.from_matrices."
+        )
+
+
+def require_room(layout: Layout) -> None:
+    """A bound's own blocks, and the workspace for verifying the largest stack."""
+    largest = max(float(stack.size) * stack.shape[1] for stack in layout.stacks)
+    require_memory(
+        8 * layout.cells + 24 * largest,
+        f"A bound whose largest connected part has {layout.largest:,} potential outcomes",
+        "Declare blocks if the design has them, which splits it, or cover fewer units with units=.",
+    )
+
+
+def _violation(problem: Problem, matrix: BlockMatrix) -> str | None:
+    layout = matrix._layout
+    unobservable = BlockMatrix._cut(problem.unobservable, layout)
+    for stack, B, omega in zip(layout.stacks, matrix._blocks, unobservable._blocks, strict=True):
+        if B[omega].any():
+            block, k, j = np.argwhere(omega & (B != 0))[0]
+            first, second = problem.index[stack[block, [k, j]]].tolist()
+            return f"it is {B[block, k, j]:.3g}, not 0, on the unobservable pair {first} and {second}"
+    covariance = BlockMatrix._cut(problem.covariance, layout)
+    for A, B in zip(covariance._blocks, matrix._blocks, strict=True):
+        if (lowest := negative_eigenvalue(A, B)) is not None:
+            return f"it can understate the variance, as its scaled slack has eigenvalue {lowest:.3g}"
+    return None

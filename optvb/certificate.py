@@ -1,0 +1,88 @@
+"""What is known about a problem's covariance, and what was verified about a bound."""
+
+from dataclasses import dataclass
+
+from designs.errors import counted
+from optvb.solvers.verify import SLACK_TOLERANCE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """Where the covariance A came from."""
+
+    method: str
+    """"closed_form", "enumeration", "simulation", or "given" for the user's own matrix."""
+    linearized: bool = False
+    """Whether A belongs to the estimator's limiting weights, not to the estimator itself."""
+    draws: int | None = None
+    """The number of simulated assignments."""
+    spectral_error: float | None = None
+    """A cautious estimate of ‖Â − A‖₂ for a simulated Â, both scaled so that diag(Â) = 1."""
+    margin: float = 0.0
+    """The multiple of its own diagonal that was added to a simulated A, to cover that error."""
+    unseen_pairs: int = 0
+    """Pairs of different units that are in Ω only because no simulated assignment showed them."""
+    undefined_probability: float = 0.0
+    """The chance that the estimator is undefined. A and the joint probabilities exclude that."""
+
+    @property
+    def basis(self) -> str:
+        """The weakest thing that A rests on: "exact", "linearized" or "simulated"."""
+        return "simulated" if self.draws else "linearized" if self.linearized else "exact"
+
+    def _basis_in_words(self) -> list[str]:
+        source = {"given": "as given", "closed_form": "in closed form"}.get(self.method)
+        source = source or f"by {self.method}"
+        lines = [f"The covariance is {self.basis}, {source}."] if self.basis == "exact" else []
+        if self.linearized:
+            lines.append(
+                f"The covariance is linearized: it is that of the estimator's limiting weights, "
+                f"{source}, so it approximates the estimator's own in large samples."
+            )
+        if self.draws:
+            cover = "A margin covers it." if self.margin else "Problem(margin=True) covers it."
+            lines.append(
+                f"The covariance is simulated from {self.draws:,} draws, and the bound is proved "
+                f"only for that matrix. Its spectral error is estimated as at most "
+                f"{self.spectral_error:.2g} times its diagonal. {cover}"
+            )
+        if self.unseen_pairs:
+            lines.append(
+                f"Taken as unobservable because no draw showed them, whether they are impossible "
+                f"or only rare: {counted(self.unseen_pairs, 'pair')}."
+            )
+        if self.undefined_probability:
+            lines.append(
+                "All is conditional on the estimator being defined, which leaves out assignments "
+                f"of probability {self.undefined_probability:.3g}."
+            )
+        return lines
+
+
+@dataclass(frozen=True, kw_only=True)
+class Certificate(Provenance):
+    """What was checked about a bound, on the very matrix that the bound holds."""
+
+    violation: str | None
+    """Why the bound is invalid, or None."""
+    solver: str | None = None
+    gap: float | None = None
+    """A proven limit on (f(B) − optimum) / (f(B) − f(A)), or None if B was not optimized."""
+    residual: float | None = None
+    """The most that the solver left on Ω for Young's slack to absorb, scaled by diag(B)^−½."""
+
+    @property
+    def valid(self) -> bool:
+        """Whether B is exactly zero on Ω, and B − A is positive semidefinite."""
+        return self.violation is None
+
+    def __str__(self) -> str:
+        lines = [
+            f"Not a valid bound: {self.violation}."
+            if self.violation
+            else "The bound is valid: exactly zero on unobservable pairs, with a slack that is "
+            f"positive semidefinite to {SLACK_TOLERANCE:.0e}."
+        ]
+        if self.gap is not None:
+            lines.append(f"It is optimal to a proven gap of {self.gap:.1e} ({self.solver} solver).")
+        return "\n".join(lines + self._basis_in_words())

@@ -1,0 +1,40 @@
+"""Errors named for the user's mistake, and the warning that carries advice."""
+
+import sys
+import warnings
+from pathlib import Path
+
+from designs.errors import InputError
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class UnexposableError(InputError):
+    """Some units can never get a contrasted exposure, so the estimand is undefined."""
+
+    cause = ""
+    """The message without its remedy."""
+
+
+class EmptyExposureError(InputError):
+    """The estimator is undefined for the observed assignment."""
+
+
+class InvalidBoundError(InputError):
+    """The matrix is not a valid bound for its problem."""
+
+
+class SolverError(RuntimeError):
+    """A solver returned nothing that could be made into a valid bound."""
+
+
+class OptvbWarning(UserWarning):
+    """Advice about a result that was computed but deserves care."""
+
+
+def warn(message: str) -> None:
+    """Issue an `OptvbWarning` that points at the caller's line, not at ours."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, OptvbWarning, stacklevel=level)

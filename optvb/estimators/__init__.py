@@ -1,0 +1,1 @@
+"""Estimands, and the linear estimators that aim at them."""

@@ -1,0 +1,1 @@
+"""From a bound and data to an estimate, a standard error and an interval."""

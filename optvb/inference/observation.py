@@ -1,0 +1,92 @@
+"""Check the data of one experiment against its problem, and line them up with the matrices."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Bools, Floats, Ints
+from designs.errors import InputError, counted, listing
+from designs.inputs import as_column, as_floats, shared_labels, unit_names
+from optvb.errors import EmptyExposureError
+from optvb.estimators.linear import WeightedMeans
+from optvb.problem.problem import Experiment, Problem
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The observed entries of the stacked outcomes, in the order of the stack."""
+
+    experiment: Experiment
+    observed: Bools
+    """One flag for every entry of the stack."""
+    blocks: Ints
+    """The block of the stack, so the exposure, that each observed entry lies in."""
+    units: Ints
+    """Its unit, as a position among all n."""
+    outcomes: Floats
+    weights: Floats
+    counts: dict[Hashable, int]
+    """How many covered units got each level."""
+    name: str
+
+
+def observe(problem: Problem, outcome: Any, assignment: Any) -> Observation:
+    """The data as the estimator sees them, or an error that names what does not fit."""
+    experiment = problem._experiment
+    if experiment is None:
+        raise InputError(
+            "This problem was built from matrices, so it has no design to estimate from. Build it "
+            "with Problem(design, ...) instead."
+        )
+    design, estimand, levels = experiment.design, experiment.estimand, experiment.exposure.levels
+    labels = estimand.labels
+    if labels is None:
+        labels = shared_labels(outcome=outcome, assignment=assignment)
+    if np.ndim(outcome) == 2:
+        raise InputError(
+            f"outcome has shape {np.shape(outcome)}. Give one value per unit, and call estimate "
+            "on the same bound once for each outcome."
+        )
+    y = as_floats(as_column(outcome, "outcome", design.n, labels), "outcome")
+    z = design.check(pd.Series(as_column(assignment, "assignment", design.n, labels), labels))
+    exposures = experiment.exposure._codes(z[None])[:, estimand.units]
+    counts = dict(zip(levels, np.bincount(exposures[0], minlength=len(levels)).tolist(), strict=True))
+    weights = experiment.estimator.weights(estimand, z[None], exposures)[0]
+    if np.isnan(weights).any():
+        raise EmptyExposureError(_undefined(experiment, counts))
+
+    observed = exposures == experiment.levels[:, None]
+    if weights[~observed.any(axis=0)].any():
+        raise InputError(
+            "The estimator weights an exposure that it weighted in no simulated assignment, so "
+            "the bound does not cover it. Build the problem with more draws=."
+        )
+    blocks, covered = np.nonzero(observed)
+    units = estimand.units[covered]
+    varies = problem.covariance.diagonal()[observed.ravel()] > 0
+    known = np.isfinite(y[units])
+    if (missing := np.sort(units[~known & (varies | (weights[covered] != 0))])).size:
+        raise InputError(
+            f"The outcome is missing or infinite for {counted(len(missing), 'unit')} that the "
+            f"estimator needs: {listing(unit_names(labels, missing))}. Supply it. Leaving units "
+            "out with a units= mask is valid only if treatment cannot affect who is missing."
+        )
+    name = outcome.name if isinstance(outcome, pd.Series) and outcome.name is not None else "outcome"
+    values = np.where(known, y[units], 0.0)
+    return Observation(
+        experiment, observed.ravel(), blocks, units, values, weights[covered], counts, str(name)
+    )
+
+
+def _undefined(experiment: Experiment, counts: dict[Hashable, int]) -> str:
+    if not isinstance(experiment.estimator, WeightedMeans):
+        return "The estimator's weights are not finite for this assignment. Use another estimator."
+    empty = [level for level in experiment.estimand.contrast if not counts[level]]
+    return (
+        f"Exposure (or arm) {listing(empty)} is empty: no unit got it, so the "
+        f'{experiment.estimator.name} estimator is undefined. The estimator "horvitz_thompson" '
+        "can still be computed."
+    )

@@ -1,0 +1,86 @@
+"""One result class for every estimator."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from designs.errors import InputError, show
+from optvb.certificate import Certificate
+
+COVERAGE_CAVEAT = "The interval is asymptotic: the certificate proves the bound, not the coverage."
+
+
+def as_confidence_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"The confidence level is {show(level)}. Give a fraction, such as 0.95.")
+    return float(level)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result:
+    """An effect estimate, with the uncertainty that a variance bound gives it."""
+
+    estimate: float
+    variance: float
+    """The estimate of the bound. It can be negative; `std_error` then has another source."""
+    std_error: float
+    df: float
+    """Degrees of freedom of Student's t; infinite where the interval is normal."""
+    confidence_level: float
+    term: str
+    outcome: str
+    estimator: str
+    bound: str
+    counts: dict[Hashable, int]
+    """How many of the covered units got each exposure."""
+    certificate: Certificate
+
+    @property
+    def statistic(self) -> float:
+        if self.std_error == 0:
+            return math.copysign(math.inf, self.estimate) if self.estimate else 0.0
+        return self.estimate / self.std_error
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided, for the hypothesis that the estimand is zero."""
+        tail = -abs(self.statistic)
+        return 2 * float(ndtr(tail) if math.isinf(self.df) else stdtr(self.df, tail))
+
+    def conf_int(self, *, confidence_level: float | None = None) -> tuple[float, float]:
+        """The interval (low, high), by default at the level given to `estimate`."""
+        level = self.confidence_level if confidence_level is None else confidence_level
+        quantile = (1 + as_confidence_level(level)) / 2
+        critical = float(ndtri(quantile) if math.isinf(self.df) else stdtrit(self.df, quantile))
+        return self.estimate - critical * self.std_error, self.estimate + critical * self.std_error
+
+    def tidy(self) -> pd.DataFrame:
+        """One row, with the columns of R's estimatr in snake case."""
+        low, high = self.conf_int()
+        row = {
+            "term": self.term,
+            "estimate": self.estimate,
+            "std_error": self.std_error,
+            "statistic": self.statistic,
+            "p_value": self.p_value,
+            "conf_low": low,
+            "conf_high": high,
+            "df": self.df,
+            "outcome": self.outcome,
+        }
+        return pd.DataFrame([row])
+
+    def __repr__(self) -> str:
+        low, high = self.conf_int()
+        return (
+            f"{self.outcome}: {self.term}, by {self.estimator} with the {self.bound} bound\n"
+            f"estimate {self.estimate:.6g}, standard error {self.std_error:.4g}, "
+            f"df {self.df:.1f}, p-value {self.p_value:.2g}\n"
+            f"{100 * self.confidence_level:g}% interval [{low:.4g}, {high:.4g}]\n"
+            f"{self.certificate}\n{COVERAGE_CAVEAT}"
+        )

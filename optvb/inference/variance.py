@@ -1,0 +1,63 @@
+"""Estimates of a bound: the unbiased form yᵀQy, and its corrected form on residuals.
+
+Q_kl = B_kl / π_kl over the observed entries.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from designs.arrays import Floats, Ints
+from optvb.matrices import BlockMatrix, Layout
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Variance:
+    value: float
+    df: float
+
+
+def quadratic_form(Q: sparse.csr_array, y: Floats) -> float:
+    """yᵀQy, with a value within rounding error of zero returned as zero."""
+    value = float(y @ (Q @ y))
+    return 0.0 if abs(value) <= 8 * np.finfo(float).eps * (np.abs(Q.diagonal()) @ y**2) else value
+
+
+def positive_part(Q: sparse.csr_array) -> sparse.csr_array:
+    """Q₊: Q with its negative eigenvalues set to zero, so that its form is never smaller."""
+    layout = Layout.covering(Q)
+    stacks = []
+    for blocks in BlockMatrix._cut(Q, layout)._blocks:
+        values, vectors = np.linalg.eigh(blocks)
+        stacks.append((vectors * np.maximum(values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1))
+    return BlockMatrix(layout, stacks)._among(np.ones(layout.order, dtype=bool))
+
+
+def residual_form(
+    Q: sparse.csr_array, y: Floats, X: Floats, H: Floats, clusters: Ints | None
+) -> Variance | None:
+    """The estimate from the residuals (I − XH)y, corrected as by Bell and McCaffrey (2002).
+
+    With M = I − XH, K = MᵀQM and a working covariance Φ of the outcomes, it is
+    yᵀKy · tr(QΦ) / tr(KΦ), on tr(KΦ)² / tr(KΦKΦ) degrees of freedom. Φ is the identity, or all
+    ones within each cluster. Returns None if the residuals carry no information under Φ.
+    """
+    raw = quadratic_form(Q, y - X @ (H @ y))
+    QX = Q @ X
+    XQX = X.T @ QX
+    if clusters is not None:
+        C = sparse.csr_array((np.ones(len(y)), (np.arange(len(y)), clusters)))
+        Q, QX, H = C.T @ (Q @ C), C.T @ QX, H @ C
+    # CᵀKC = Q + LR, whose traces need only thin products.
+    L = np.hstack([H.T, H.T @ XQX - QX])
+    R = np.vstack([-QX.T, H])
+    RL = R @ L
+    total = Q.trace()
+    trace = total + np.trace(RL)
+    if not min(total, trace) > _ROUNDING * np.abs(Q.diagonal()).sum():
+        return None
+    square = Q.data @ Q.data + 2 * np.vdot(R.T, Q @ L) + np.vdot(RL, RL.T)
+    return Variance(raw * total / trace, max(trace**2 / square, 1.0))

@@ -1,0 +1,59 @@
+"""What is worth saying about a problem before any outcome is seen."""
+
+import numpy as np
+
+from designs.errors import InputError, counted
+from optvb.certificate import Provenance
+from optvb.errors import warn
+from optvb.estimators.estimand import Estimand
+from optvb.estimators.linear import Estimator, WeightedMeans
+
+_HEAVY_WEIGHT = 100
+_OVERFLOW = 1e-100
+_FEW_DRAWS_PER_ENTRY = 10
+_OFTEN_UNDEFINED = 0.05
+
+
+def review_weights(estimator: Estimator, estimand: Estimand, draws: int | None) -> None:
+    """Name units too rare to weight, and an unweighted estimator that misses the estimand."""
+    if not isinstance(estimator, WeightedMeans):
+        return
+    chances = estimand.probabilities
+    if estimator.inverse_probability:
+        rarest = chances.min(axis=0)
+        order = np.argsort(rarest)
+        rare = order[rarest[order] * len(rarest) * _HEAVY_WEIGHT < 1]
+        if not rare.size:
+            return
+        message = (
+            f"A contrasted exposure has a probability as low as {rarest.min():.1e} for "
+            f"{counted(len(rare), 'unit')}: {estimand.names(rare)}. One such outcome can outweigh "
+            "all others, and the interval is then unreliable. Leave them out with a units= mask."
+        )
+        if rarest.min() < _OVERFLOW:
+            raise InputError(message)
+        warn(message)
+        return
+    typical = chances.mean(axis=1, keepdims=True)
+    noise = 6 * np.sqrt(typical / draws) if draws else 1e-9 * typical
+    if (np.abs(chances - typical) > noise).any():
+        warn(
+            "Units differ in their chances of exposure, so the difference in means is biased for "
+            'the average effect, and its interval does not allow for that. Use estimator="hajek".'
+        )
+
+
+def review_covariance(provenance: Provenance, order: int, own_weights: bool) -> None:
+    """Say when a simulation is too short, or when conditioning changes the question."""
+    if provenance.draws and provenance.draws < _FEW_DRAWS_PER_ENTRY * order and not provenance.margin:
+        warn(
+            f"{provenance.draws:,} draws are few for {order:,} potential outcomes: a bound on the "
+            "simulated covariance may understate the true variance. Raise draws=, or pass "
+            "margin=True."
+        )
+    if provenance.undefined_probability > (0 if own_weights else _OFTEN_UNDEFINED):
+        warn(
+            f"The estimator is undefined with probability {provenance.undefined_probability:.3g} "
+            "(an empty exposure, or weights that are not finite), so its variance is taken "
+            "conditional on its being defined. Horvitz–Thompson is always defined."
+        )

@@ -1,0 +1,52 @@
+"""Check the matrices that a user brings."""
+
+from typing import Any
+
+import numpy as np
+
+from designs.errors import InputError
+from designs.memory import require_memory
+from optvb.matrices import BlockMatrix, Layout, as_symmetric
+
+_ROUNDING = 1e-10
+
+
+def parse(
+    covariance: Any, unobservable: Any, joint: Any
+) -> tuple[BlockMatrix, BlockMatrix, BlockMatrix | None]:
+    """A, Ω and the joint probabilities, or an error if no valid bound can exist for them."""
+    A = as_symmetric(covariance, "covariance")
+    omega = as_symmetric(unobservable, "unobservable", A.shape[0])
+    if (omega != 0).sum() != (omega == 1).sum():
+        raise InputError("unobservable must be a Boolean matrix, True for each unobservable pair.")
+    layout = Layout.covering(A, omega)
+    work = f"A problem whose largest connected part has order {layout.largest:,}"
+    require_memory(40.0 * layout.cells, work, "Split it into independent parts.")
+    A, omega = BlockMatrix._cut(A, layout), BlockMatrix._cut(omega != 0, layout)
+
+    spectrum = np.concatenate([np.linalg.eigvalsh(blocks).ravel() for blocks in A._blocks])
+    if spectrum.min() < -_ROUNDING * spectrum.max():
+        raise InputError(
+            f"covariance is not positive semidefinite: it has the eigenvalue {spectrum.min():.6g}. "
+            "Pass Cov(v) itself; if it was simulated, take all its entries from the same draws."
+        )
+    if (hidden := np.flatnonzero(omega.diagonal() & (A.diagonal() > 0))).size:
+        raise InputError(
+            f"Entry {hidden[0]} has variance but is never observed, since unobservable is True on "
+            "its diagonal, so no valid bound exists. Set the diagonal to False, or drop the entry."
+        )
+    return A, omega, None if joint is None else _joint(joint, omega)
+
+
+def _joint(joint: Any, unobservable: BlockMatrix) -> BlockMatrix:
+    whole = Layout(np.zeros(len(unobservable), dtype=np.int64))
+    matrix = BlockMatrix._cut(as_symmetric(joint, "joint", whole.order), whole)
+    values = matrix._blocks[0][0]
+    if values.min() < 0 or values.max() > 1 + _ROUNDING:
+        raise InputError("joint must hold probabilities, each between 0 and 1.")
+    if (missed := np.argwhere((values == 0) & ~np.asarray(unobservable))).size:
+        raise InputError(
+            f"joint is 0 at {tuple(missed[0].tolist())}, which unobservable does not mark. Mark "
+            "every pair of probability 0."
+        )
+    return matrix

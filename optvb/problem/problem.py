@@ -1,0 +1,231 @@
+"""Everything about an experiment that is fixed before its outcomes exist."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Bools, Ints, Seed
+from designs.design import Design
+from designs.errors import InputError, counted, show
+from designs.exposures.compute import closed_form
+from designs.exposures.mappings import Exposure, OwnArm, exposure_for
+from designs.exposures.probabilities import ExposureProbabilities
+from designs.exposures.tabulated import TabulatedProbabilities
+from designs.inputs import as_choice, labels_of
+from designs.sweep import Sweep
+from optvb.certificate import Provenance
+from optvb.estimators.estimand import Estimand, as_contrast, as_mask, define
+from optvb.estimators.linear import Estimator, WeightedMeans, as_estimator
+from optvb.matrices import BlockMatrix
+from optvb.problem import advice, given, moments
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What ties a problem's matrices to data."""
+
+    design: Design
+    exposure: Exposure
+    estimand: Estimand
+    estimator: Estimator
+    levels: Ints
+    """The level of each block of the stacked outcomes, as a position in `exposure.levels`."""
+    ignores_level: bool
+    """Whether adding a constant to all outcomes leaves the estimator's variance as it is."""
+
+
+class Problem:
+    """The variance of a linear estimator, θᵀAθ, and which pairs of outcomes can be observed.
+
+    Args:
+        design: How treatment is assigned.
+        exposure: The exposure mapping. By default a unit's exposure is its arm.
+        contrast: A pair of levels, first minus second, or a mapping from level to weight. The
+            default, for levels 0 and 1 only, is `(1, 0)`.
+        estimator: "horvitz_thompson", "hajek", "difference_in_means", or a function from an
+            assignment to the n weights of the observed outcomes.
+        covariates: For estimators that adjust for them. The ones above do not, and refuse them.
+        units: A mask of the units that the estimand covers, or "exposable" for those that can get
+            every contrasted exposure. The others still expose their neighbours.
+        variance: "exact" for the covariance of the estimator's own coefficients; "linearized" for
+            that of its limiting weights, applied to residuals. "auto" linearizes ratio estimators.
+        draws: The number of assignments, where there is no closed form and they are too many to
+            list. The default grows with the number of potential outcomes.
+        rng: The seed of that simulation. It gives the same result for any `n_jobs`.
+        margin: Whether to enlarge a simulated covariance by its estimated error.
+        min_joint: Pairs observed together with a smaller probability count as unobservable, which
+            makes the bound larger and its estimate steadier.
+        n_jobs: The number of worker processes. By default all cores are used for long work.
+        progress: Whether long work shows a progress bar.
+    """
+
+    covariance: BlockMatrix
+    """A = Cov(v), at the true scale."""
+    unobservable: BlockMatrix
+    """Ω, as a Boolean matrix."""
+    joint: BlockMatrix | None
+    """The probabilities of observing two outcomes together."""
+    _provenance: Provenance
+    _experiment: Experiment | None
+
+    def __init__(
+        self,
+        design: Design,
+        *,
+        exposure: Exposure | None = None,
+        contrast: Any = None,
+        estimator: str | Estimator | Callable[[Ints], Any] = "hajek",
+        covariates: Any = None,
+        units: Any = None,
+        variance: str = "auto",
+        draws: int | None = None,
+        rng: Seed = None,
+        margin: bool = False,
+        min_joint: float = 0.0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        exposure = exposure_for(design, exposure)
+        weights = as_contrast(contrast, exposure.levels, isinstance(exposure, OwnArm))
+        chosen = as_estimator(estimator)
+        linearized = _is_linearized(chosen, variance)
+        _check_options(chosen, covariates, margin, min_joint)
+        carried = (design.labels, exposure.labels, labels_of(units))
+        labels = next((index for index in carried if index is not None), None)
+        mask = as_mask(units, design.n, labels)
+        order = len(weights) * (design.n if mask is None else int(mask.sum()))
+        options = {"draws": draws, "rng": rng, "n_jobs": n_jobs, "progress": progress}
+        sweep = cache(partial(Sweep.plan, design, events=order, **options))
+
+        probabilities = closed_form(design, exposure)
+        if probabilities is None:
+            moments.require_dense(order)
+            probabilities = TabulatedProbabilities(sweep(), exposure)
+        estimand = define(weights, mask, probabilities, design, labels)
+        advice.review_weights(chosen, estimand, probabilities.draws)
+        found = _moments(chosen, linearized, estimand, exposure, probabilities, sweep)
+
+        ignores_level = _is_constant(found.covariance, np.ones(len(found.covariance), dtype=bool))
+        self._experiment = Experiment(design, exposure, estimand, chosen, found.levels, ignores_level)
+        self._provenance = replace(found.provenance, linearized=linearized)
+        self.covariance, self.joint = found.covariance, found.joint
+        self.unobservable = _unobservable(found.joint, min_joint)
+        if margin and (error := self._provenance.spectral_error):
+            self._provenance = replace(self._provenance, margin=error)
+            self.covariance = _with_margin(self.covariance, error)
+        own_weights = not isinstance(chosen, WeightedMeans)
+        advice.review_covariance(self._provenance, len(self.covariance), own_weights)
+
+    @classmethod
+    def from_matrices(cls, covariance: Any, unobservable: Any, joint: Any = None) -> "Problem":
+        """A problem from dense or sparse matrices. It can be bounded, but not estimated."""
+        problem = cls.__new__(cls)
+        matrices = given.parse(covariance, unobservable, joint)
+        problem.covariance, problem.unobservable, problem.joint = matrices
+        problem._provenance, problem._experiment = Provenance(method="given"), None
+        return problem
+
+    @property
+    def design(self) -> Design | None:
+        return self._experiment.design if self._experiment else None
+
+    @property
+    def contrast(self) -> dict[Hashable, float] | None:
+        """The weight of each contrasted level."""
+        return dict(self._experiment.estimand.contrast) if self._experiment else None
+
+    @property
+    def units(self) -> Bools | None:
+        """A mask of the units that the estimand covers."""
+        if self._experiment is None:
+            return None
+        return np.isin(np.arange(self._experiment.design.n), self._experiment.estimand.units)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The (exposure, unit) of each stacked outcome; its position if there is no design."""
+        if self._experiment is None:
+            return pd.RangeIndex(len(self.covariance))
+        estimand, all_levels = self._experiment.estimand, self._experiment.exposure.levels
+        levels = pd.Index([all_levels[k] for k in self._experiment.levels], tupleize_cols=False)
+        units = estimand.units if estimand.labels is None else estimand.labels[estimand.units]
+        units = pd.Index(units).to_flat_index()
+        return pd.MultiIndex.from_product([levels, units], names=["exposure", "unit"])
+
+    def __repr__(self) -> str:
+        size = counted(len(self.covariance), "potential outcome")
+        about = "given matrices"
+        if experiment := self._experiment:
+            about = f"{experiment.estimand} by {experiment.estimator.name}; {experiment.design}"
+        return f"<Problem: {about}; {size}, {self._provenance.basis} covariance>"
+
+
+def _is_linearized(estimator: Estimator, variance: str) -> bool:
+    as_choice(variance, "variance", ("auto", "exact", "linearized"))
+    if isinstance(estimator, WeightedMeans):
+        return estimator.ratio and variance != "exact"
+    if variance == "linearized":
+        raise InputError('A function has no known limiting weights. Use variance="exact".')
+    return False
+
+
+def _check_options(estimator: Estimator, covariates: Any, margin: Any, min_joint: Any) -> None:
+    if covariates is not None:
+        raise InputError(
+            f"The estimator {estimator.name} does not use covariates. Leave them out, or pass a "
+            "function that computes adjusted weights from the assignment."
+        )
+    if not isinstance(margin, bool | np.bool_):
+        raise InputError(f"margin must be True or False, not {show(margin)}.")
+    if not isinstance(min_joint, Real) or not 0 <= float(min_joint) < 1:
+        raise InputError(f"min_joint must be a probability below 1, not {show(min_joint)}.")
+
+
+def _moments(
+    estimator: Estimator,
+    linearized: bool,
+    estimand: Estimand,
+    exposure: Exposure,
+    probabilities: ExposureProbabilities,
+    sweep: Callable[[], Sweep],
+) -> moments.Moments:
+    """The cheapest way to the covariance that was asked for."""
+    levels = estimand.levels
+    if not isinstance(estimator, WeightedMeans):
+        levels = np.r_[levels, np.setdiff1d(np.arange(len(exposure.levels)), levels)]
+    elif linearized or not estimator.ratio or probabilities.method == "closed_form":
+        weights = estimator.limiting_weights(estimand)
+        found = moments.of_fixed_weights(weights, estimand, probabilities)
+        if linearized or not estimator.ratio:
+            return found
+        # A ratio whose denominators never vary is its own limit.
+        block = np.repeat(levels, len(estimand.units))
+        if all(_is_constant(found.covariance, block == level) for level in levels):
+            return found
+    return moments.of_coefficients(estimator, estimand, exposure, levels, probabilities, sweep())
+
+
+def _is_constant(covariance: BlockMatrix, entries: Bools) -> bool:
+    """Whether the sum of some coefficients is the same under every assignment."""
+    return bool(entries @ (covariance @ entries) <= 1e-11 * (covariance.diagonal() @ entries))
+
+
+def _unobservable(joint: BlockMatrix, min_joint: float) -> BlockMatrix:
+    """Zeros of `joint` are impossibilities by construction, so this is no test of a float."""
+    stacks = []
+    for blocks in joint._blocks:
+        stack = blocks == 0
+        if min_joint:
+            stack |= (blocks < min_joint) & ~np.eye(blocks.shape[1], dtype=bool)
+        stacks.append(stack)
+    return BlockMatrix(joint._layout, stacks)
+
+
+def _with_margin(covariance: BlockMatrix, margin: float) -> BlockMatrix:
+    stacks = [blocks * (1 + margin * np.eye(blocks.shape[1])) for blocks in covariance._blocks]
+    return BlockMatrix(covariance._layout, stacks)

@@ -1,0 +1,127 @@
+"""Solve one connected problem with any solver, repair the answer, and prove its gap."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from designs.arrays import Bools, Floats
+from designs.memory import require_memory
+from optvb.solvers.conic import conic
+from optvb.solvers.linalg import blas_threads
+from optvb.solvers.newton import newton
+from optvb.solvers.pairs import Pairs
+from optvb.solvers.repair import repair
+from optvb.solvers.twins import Twins
+
+_GAP_FLOOR = 1e-8
+"""Rounding hides differences far below this share of ‖A‖², so gaps are relative to at least it."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A source of ever better factors of S and Z, and the bytes it needs for an order."""
+
+    iterates: Callable[
+        [Floats, Pairs, float, Callable[[float], None]], Iterator[tuple[Floats, Floats]]
+    ]
+    memory: Callable[[int], float]
+    remedy: str
+
+
+_USE_NATIVE = 'The native solver needs far less: use solver="auto".'
+SOLVERS = {
+    "native": Solver(
+        newton,
+        lambda order: 72.0 * order**2,
+        "Declare blocks or clusters if the design has them, cover fewer units with units=, or use "
+        "aronow_samii or neyman, which need no solver.",
+    ),
+    "scs": Solver(partial(conic, "scs"), lambda order: 2500.0 * order**2, _USE_NATIVE),
+    # An interior-point method stores and factors a dense matrix of order N(N + 1)/2.
+    "clarabel": Solver(partial(conic, "clarabel"), lambda order: 13.0 * order**4, _USE_NATIVE),
+}
+
+
+@dataclass(frozen=True)
+class Quality:
+    """How good a valid bound is. The first three are in units of `scale` squared."""
+
+    surplus: float
+    """½‖B‖² less a proven lower limit on its minimum."""
+    excess: float
+    """½‖B‖² − ½‖A‖²."""
+    floor: float
+    scale: float
+    residual: float
+
+    @property
+    def gap(self) -> float:
+        """A proven limit on (‖B‖ − optimum) / (‖B‖ − ‖A‖)."""
+        return min(self.surplus / max(self.excess, self.floor), 1.0) if self.surplus else 0.0
+
+    @classmethod
+    def total(cls, parts: Sequence["Quality"]) -> "Quality":
+        """The quality of a block-diagonal bound, from its blocks'."""
+        scale = max(part.scale for part in parts)
+        sums = sum(
+            (part.scale / scale) ** 2 * np.array([part.surplus, part.excess, part.floor])
+            for part in parts
+        )
+        surplus, excess, floor = np.asarray(sums).tolist()
+        return cls(surplus, excess, floor, scale, max(part.residual for part in parts))
+
+
+def solve(
+    A: Floats, unobservable: Bools, solver: str, tolerance: float, report: Callable[[float], None]
+) -> tuple[Floats, Quality]:
+    """The valid bound of least Frobenius norm, to within `tolerance` if the solver gets there."""
+    twins = Twins.find(A, unobservable)
+    method, order = SOLVERS[solver], len(twins.kept)
+    work = f"Solving for {order:,} connected potential outcomes with the {solver} solver"
+    require_memory(method.memory(order), work, method.remedy)
+    A, unobservable = twins.shrink(A, unobservable)
+    # A power of two, so that scaling rounds nothing.
+    scale = 2.0 ** np.frexp(A.diagonal().max(initial=np.finfo(float).tiny))[1]
+    A /= scale
+    pairs = Pairs(unobservable)
+    with blas_threads(order):
+        if pairs.of(A).any():
+            B, quality = _best(method.iterates(A, pairs, tolerance, report), A, pairs, tolerance)
+        else:
+            B, quality = A, Quality(0.0, 0.0, _GAP_FLOOR * float(np.vdot(A, A)), 1.0, 0.0)
+    B *= scale
+    return twins.expand(B), replace(quality, scale=scale)
+
+
+def _best(
+    iterates: Iterator[tuple[Floats, Floats]], A: Floats, pairs: Pairs, tolerance: float
+) -> tuple[Floats, Quality]:
+    best: tuple[Floats, Quality] | None = None
+    for V, U in iterates:
+        B, residual = repair(A, pairs, V)
+        quality = _prove(A, B, pairs, U, residual)
+        if best is None or max(quality.gap, residual) < max(best[1].gap, best[1].residual):
+            best = B, quality
+        if max(quality.gap, residual) <= tolerance / 2:  # halved, as blocks' floors add up
+            break
+    assert best is not None, "every solver yields or raises"
+    return best
+
+
+def _prove(A: Floats, B: Floats, pairs: Pairs, U: Floats, residual: float) -> Quality:
+    """Weak duality, which needs nothing of the solver but some matrix U.
+
+    With Z = UUᵀ, and Z° its part off Ω, every valid bound has ½‖B‖² ≥ ⟨Z, A⟩ − ½‖Z°‖². The
+    difference is ⟨Z, S⟩ + ½‖B − Z°‖², in which no large terms cancel.
+    """
+    U = U.astype(float)
+    Z, S = U @ U.T, B - A
+    size = float(np.vdot(A, A))
+    surplus = max(float(np.vdot(Z, S)), 0.0) + 2 * np.finfo(float).eps * size
+    pairs.put(Z, 0.0)
+    Z -= B
+    surplus += np.vdot(Z, Z) / 2
+    excess = np.vdot(S, A) + np.vdot(S, S) / 2
+    return Quality(float(surplus), float(excess), _GAP_FLOOR * size, 1.0, residual)

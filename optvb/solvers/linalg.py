@@ -1,0 +1,66 @@
+"""Dense building blocks that the solvers share."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from threadpoolctl import ThreadpoolController
+
+from designs.arrays import Floats
+
+_ORDER_WORTH_THREADS = 600
+
+
+def blas_threads(order: int) -> AbstractContextManager[object]:
+    """One BLAS thread for small matrices, where NumPy's and SciPy's pools only fight."""
+    return _controller().limit(limits=1) if order < _ORDER_WORTH_THREADS else nullcontext()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def product_precision(scales: Floats) -> type[np.floating[Any]]:
+    """Search directions need few digits, so single precision serves unless it could underflow."""
+    return np.float32 if scales.max() < 1e12 * scales.min() else np.float64
+
+
+def eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """Ascending eigenvalues and eigenvectors, in the matrix's own precision. Destroys it."""
+    return scipy.linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+
+
+def positive_factor(matrix: Floats) -> Floats:
+    """V with VVᵀ = M₊. Destroys M."""
+    values, vectors = eigh(matrix)
+    return np.ascontiguousarray(vectors[:, values > 0] * np.sqrt(values[values > 0]))
+
+
+def conjugate_gradients(
+    apply: Callable[[Floats], Floats], target: Floats, diagonal: Floats, accuracy: float, limit: int
+) -> Floats:
+    """Solve a positive semidefinite system roughly, preconditioned by its diagonal.
+
+    Unlike SciPy's, this measures the residual in the preconditioner's norm, which keeps badly
+    scaled equations in play, and it stops where rounding has used up the curvature.
+    """
+    solution, residual = np.zeros_like(target), target.copy()
+    direction = residual / diagonal
+    size = residual @ direction
+    goal = accuracy**2 * size
+    for step in range(limit):
+        if size <= goal:
+            break
+        image = apply(direction)
+        curvature = direction @ image
+        if curvature <= 1e-14 * (direction @ (diagonal * direction)):
+            return solution if step else direction
+        solution += size / curvature * direction
+        residual -= size / curvature * image
+        previous, size = size, residual @ (residual / diagonal)
+        direction = residual / diagonal + size / previous * direction
+    return solution

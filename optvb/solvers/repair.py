@@ -1,0 +1,55 @@
+"""Turn any solver's approximate slack into a bound that is valid by construction."""
+
+import numpy as np
+
+from designs.arrays import Floats
+from optvb.solvers.linalg import conjugate_gradients, product_precision
+from optvb.solvers.pairs import Pairs
+
+_POLISH_ROUNDS = 3
+_POLISHED = 1e-10
+
+
+def repair(A: Floats, pairs: Pairs, V: Floats) -> tuple[Floats, float]:
+    """A valid bound near A + VVᵀ, and the scaled residual on Ω that Young's slack absorbed."""
+    V, a = V.astype(float), pairs.of(A)
+    b = A.diagonal() + np.vecdot(V, V)
+    V = _polish(V, a, b, pairs)
+    B = V @ V.T
+    B += A
+    residual = np.abs(pairs.of(B))
+    # Young's inequality holds for any ratio; this one adds least to the Frobenius norm.
+    ratio = np.sqrt(b[pairs.columns] / b[pairs.rows])
+    B[np.diag_indices_from(B)] += pairs.sum_at(residual * ratio, residual / ratio)
+    pairs.put(B, 0.0)
+    return B, float(np.max(residual / np.sqrt(b[pairs.rows] * b[pairs.columns]), initial=0))
+
+
+def _polish(V: Floats, a: Floats, b: Floats, pairs: Pairs) -> Floats:
+    """Move V so that VVᵀ = −A on Ω, by Gauss–Newton steps V + diag(b)⁻¹ΛV with Λ on Ω.
+
+    Young's slack costs the objective the first power of the residual. These steps keep the rank,
+    so they cost only its square, which saves a solver its last and dearest iterations.
+    """
+    k, j = pairs.rows, pairs.columns
+    smaller = np.minimum(b[k], b[j])
+    scale = smaller * np.sqrt(smaller / np.maximum(b[k], b[j]))
+    inverse, dtype = (1 / b)[:, None], product_precision(b)
+    residual = pairs.of_product(V, V) / 2 + a
+    for _ in range(_POLISH_ROUNDS):
+        if np.max(np.abs(residual) / scale, initial=0) <= _POLISHED:
+            break
+        s = np.vecdot(V, V)
+        diagonal = s[j] / b[k] + s[k] / b[j] + np.abs(residual) / np.sqrt(b[k] * b[j]) + 1e-300
+        rough, weights = V.astype(dtype), inverse.astype(dtype)
+
+        def apply(x: Floats, rough: Floats = rough, weights: Floats = weights) -> Floats:
+            return pairs.of_product(weights * pairs.times(x, rough), rough)
+
+        step = conjugate_gradients(apply, -residual, diagonal, 3e-3, 30)
+        moved = V + inverse * pairs.times(step, V)
+        remaining = pairs.of_product(moved, moved) / 2 + a
+        if not np.abs(remaining) @ (1 / scale) < np.abs(residual) @ (1 / scale):
+            break
+        V, residual = moved, remaining
+    return V
