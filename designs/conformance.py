@@ -64,7 +64,7 @@ def marginals_match_the_draws(design: Design, sample: Ints) -> str | None:
 
 
 def pairs_match_the_draws(design: Design, sample: Ints) -> str | None:
-    if (exact := closed_form(design, OwnArm(design.arms))) is None:
+    if (exact := closed_form(design, OwnArm(range(design.arms)))) is None:
         return None
     units, arms = np.arange(min(design.n, _UNITS_IN_PAIRS)), range(design.arms)
     stated = np.block([[exact.joint(a, b, rows=units, columns=units) for b in arms] for a in arms])

@@ -71,7 +71,9 @@ def match_labels(given: pd.Index, wanted: pd.Index, name: str, noun: str = "unit
     return positions
 
 
-def as_column(values: Any, name: str, n: int | None = None, labels: pd.Index | None = None) -> Array:
+def as_column(
+    values: Any, name: str, n: int | None = None, labels: pd.Index | None = None
+) -> Array:
     """One value per unit, reordered to `labels` if `values` carries labels too."""
     given = labels_of(values)
     if isinstance(values, Mapping):
@@ -138,9 +140,15 @@ class Groups:
     def parse(cls, values: Any, name: str, labels: pd.Index | None = None) -> "Groups":
         codes, names = pd.factorize(as_column(values, name, labels=labels))
         if (codes < 0).any():
-            units = unit_names(labels_of(values) if labels is None else labels, np.where(codes < 0)[0])
-            raise InputError(f"{name} is missing for unit {listing(units)}. Give every unit a label.")
-        return cls(codes, pd.Index(list(names) if names.dtype == object else names, tupleize_cols=False))
+            units = unit_names(
+                labels_of(values) if labels is None else labels, np.where(codes < 0)[0]
+            )
+            raise InputError(
+                f"{name} is missing for unit {listing(units)}. Give every unit a label."
+            )
+        return cls(
+            codes, pd.Index(list(names) if names.dtype == object else names, tupleize_cols=False)
+        )
 
     @property
     def sizes(self) -> Ints:

@@ -73,7 +73,10 @@ class Sweep:
         else:
             weights = np.array_split(np.ones(self.draws), 2 * -(-self.draws // (2 * rows)))
             seeds = np.random.SeedSequence(self.seed).spawn(len(weights))
-            jobs = [partial(_on_draws, task, self.design, len(w), s) for w, s in zip(weights, seeds, strict=True)]
+            jobs = [
+                partial(_on_draws, task, self.design, len(w), s)
+                for w, s in zip(weights, seeds, strict=True)
+            ]
         with progress_bar(len(jobs), description, self.progress) as bar:
             for result, weight in zip(_run(jobs, self.n_jobs), weights, strict=True):
                 yield result, weight

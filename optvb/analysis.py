@@ -30,6 +30,7 @@ def analyze(
     as_confidence_level(confidence_level)
     check_options(objective, solver, tolerance)
     problem = Problem(design, progress=progress, **options)
-    observe(problem, outcome, assignment)  # bad data should not wait for the solver
+    # Bad data should not have to wait for the solver.
+    observe(problem, outcome, assignment, problem.covariance)
     bound = optimize(problem, objective, solver=solver, tolerance=tolerance, progress=progress)
     return bound.estimate(outcome, assignment, confidence_level=confidence_level)

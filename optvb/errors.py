@@ -4,7 +4,9 @@ import sys
 import warnings
 from pathlib import Path
 
-from designs.errors import InputError
+from designs.errors import ImpossibleAssignmentError as ImpossibleAssignmentError
+from designs.errors import InputError as InputError
+from designs.errors import TooLargeError as TooLargeError
 
 _PACKAGE = str(Path(__file__).parent)
 

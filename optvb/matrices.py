@@ -23,7 +23,9 @@ class Layout:
         size = np.bincount(self.groups)[self.groups]
         entries = np.lexsort((self.groups, -size))
         cuts = np.flatnonzero(np.diff(size[entries])) + 1
-        self.stacks: list[Ints] = [part.reshape(-1, size[part[0]]) for part in np.split(entries, cuts)]
+        self.stacks: list[Ints] = [
+            part.reshape(-1, size[part[0]]) for part in np.split(entries, cuts)
+        ]
         """For each size, the indices of each block, one block a row."""
 
     @classmethod
@@ -64,7 +66,9 @@ class BlockMatrix(np.lib.mixins.NDArrayOperatorsMixin):
 
     ndim = 2
 
-    def __init__(self, layout: Layout, blocks: Sequence[Array], outer: Floats | None = None) -> None:
+    def __init__(
+        self, layout: Layout, blocks: Sequence[Array], outer: Floats | None = None
+    ) -> None:
         """Outside the blocks the matrix is zero, or else the outer product of `outer`."""
         self._layout, self._blocks, self._outer = layout, list(blocks), outer
         for stack in self._blocks:
@@ -108,7 +112,9 @@ class BlockMatrix(np.lib.mixins.NDArrayOperatorsMixin):
         if self._outer is not None:
             entries[...] = self._outer[rows] * self._outer[columns]
         stack, block, place = self._layout.addresses
-        inside = np.where(self._layout.groups[rows] == self._layout.groups[columns], stack[rows], -1)
+        inside = np.where(
+            self._layout.groups[rows] == self._layout.groups[columns], stack[rows], -1
+        )
         for number, blocks in enumerate(self._blocks):
             here = inside == number
             k, j = np.asarray(rows)[here], np.asarray(columns)[here]
@@ -149,7 +155,7 @@ class BlockMatrix(np.lib.mixins.NDArrayOperatorsMixin):
             )
         right = operand.reshape(len(self), -1)
         product = np.empty(right.shape, np.result_type(self.dtype, right))
-        total = None if self._outer is None else self._outer @ right
+        total = 0.0 if self._outer is None else self._outer @ right
         for stack, blocks in zip(self._layout.stacks, self._blocks, strict=True):
             product[stack] = blocks @ right[stack]
             if self._outer is not None:
@@ -181,7 +187,11 @@ class BlockMatrix(np.lib.mixins.NDArrayOperatorsMixin):
         starts = np.r_[0, np.cumsum(np.concatenate(lengths))]
         parts = np.concatenate(data), np.concatenate(columns), starts
         matrix = sparse.csr_array(parts, shape=(size, size))
-        return matrix if len(rows) == len(self._blocks[0]) == 1 else matrix[np.argsort(np.concatenate(rows))]
+        return (
+            matrix
+            if len(rows) == len(self._blocks[0]) == 1
+            else matrix[np.argsort(np.concatenate(rows))]
+        )
 
     def __repr__(self) -> str:
         if len(self) <= 12:

@@ -24,7 +24,9 @@ class Enumerated(Design):
         try:
             table = np.asarray(assignments)
         except ValueError:
-            raise InputError("The assignments differ in length. Give each one arm per unit.") from None
+            raise InputError(
+                "The assignments differ in length. Give each one arm per unit."
+            ) from None
         if table.ndim != 2 or not table.size:
             raise InputError(
                 f"assignments has shape {table.shape}. Give a table with one assignment a row."
@@ -64,7 +66,9 @@ class Enumerated(Design):
 def _chances(probabilities: Any, rows: int, row_labels: pd.Index | None) -> Floats:
     if probabilities is None:
         return np.full(rows, 1 / rows)
-    chances = as_floats(as_column(probabilities, "probabilities", labels=row_labels), "probabilities")
+    chances = as_floats(
+        as_column(probabilities, "probabilities", labels=row_labels), "probabilities"
+    )
     if len(chances) != rows or not (chances >= 0).all() or abs(chances.sum() - 1) > 1e-8:
         raise InputError(
             f"probabilities must be {counted(rows, 'nonnegative number')}, one per assignment, "

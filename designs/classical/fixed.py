@@ -25,7 +25,9 @@ class FixedSizes(Design):
     @property
     def support_size(self) -> float:
         sizes = self._arm_sizes
-        return size_from_log((gammaln(sizes.sum(axis=1) + 1) - gammaln(sizes + 1).sum(axis=1)).sum())
+        return size_from_log(
+            (gammaln(sizes.sum(axis=1) + 1) - gammaln(sizes + 1).sum(axis=1)).sum()
+        )
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
         blocks = len(self._arm_sizes)

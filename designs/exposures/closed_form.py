@@ -1,5 +1,7 @@
 """Exact exposure probabilities under the classical designs, at any size."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -15,10 +17,10 @@ class ArmProbabilities(ExposureProbabilities):
 
     method = "closed_form"
 
-    def __init__(self, strata: Strata) -> None:
+    def __init__(self, strata: Strata, levels: tuple[Hashable, ...]) -> None:
         self._strata = strata
         self.first = strata.probabilities[strata.cluster]
-        self.levels = tuple(range(self.first.shape[1]))
+        self.levels = levels
 
     def _pairs(self, rows: Ints, columns: Ints) -> Floats:
         strata = self._strata
@@ -50,7 +52,9 @@ class NeighborProbabilities(ExposureProbabilities):
         self._membership = _one_hot(strata.cluster, clusters)
         self._reach = exposure._adjacency @ self._membership
         self._reach.sort_indices()
-        arms, self._rules = np.array([RULES[str(level)] for level in self.levels], np.int64).T.copy()
+        arms, self._rules = np.array(
+            [RULES[str(level)] for level in self.levels], np.int64
+        ).T.copy()
         fixed = strata.arm_sizes
         self._model = chain_rule.Model(
             own=strata.cluster.astype(np.int64),

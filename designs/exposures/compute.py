@@ -53,7 +53,7 @@ def closed_form(design: Design, exposure: Exposure) -> ExposureProbabilities | N
     """The closed-form probabilities, if this design and mapping have them."""
     strata = design._strata()
     if strata is not None and isinstance(exposure, OwnArm):
-        return ArmProbabilities(strata)
+        return ArmProbabilities(strata, exposure.levels)
     if strata is not None and isinstance(exposure, NeighborExposure):
         return NeighborProbabilities(strata, exposure)
     return None

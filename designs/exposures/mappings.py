@@ -26,7 +26,11 @@ class Exposure(ABC):
         A Series is matched to `labels`, and the answer is in the order of `labels`.
         """
         table = np.ndim(assignment) == 2
-        values = np.asarray(assignment) if table else as_column(assignment, "assignment", labels=self.labels)
+        values = (
+            np.asarray(assignment)
+            if table
+            else as_column(assignment, "assignment", labels=self.labels)
+        )
         codes = self._codes(np.atleast_2d(as_arms(values, "assignment", self.labels)))
         return pd.Index(self.levels, tupleize_cols=False).to_numpy()[codes if table else codes[0]]
 
@@ -42,8 +46,8 @@ class Exposure(ABC):
 class OwnArm(Exposure):
     """No interference: a unit's exposure is its arm."""
 
-    def __init__(self, arms: int) -> None:
-        self.levels = tuple(range(arms))
+    def __init__(self, names: Iterable[Hashable]) -> None:
+        self.levels = tuple(names)
 
     def _codes(self, assignments: Ints) -> Ints:
         return assignments
@@ -67,7 +71,9 @@ class CustomExposure(Exposure):
         listed = isinstance(levels, Iterable) and not isinstance(levels, str)
         self.levels = tuple(levels) if listed else ()
         if not self.levels or len(set(self.levels)) < len(self.levels):
-            raise InputError("levels must list every exposure that the function returns, each once.")
+            raise InputError(
+                "levels must list every exposure that the function returns, each once."
+            )
 
     def _codes(self, assignments: Ints) -> Ints:
         n = assignments.shape[1]
@@ -104,7 +110,7 @@ def exposure_for(design: Design, exposure: Exposure | None) -> Exposure:
             "designs.from_assignment(assignment)."
         )
     if exposure is None:
-        return OwnArm(design.arms)
+        return OwnArm(range(design.arms))
     if not isinstance(exposure, Exposure):
         raise TypeError(
             f"exposure must be an exposure mapping, not {type(exposure).__name__}. Wrap a graph in "

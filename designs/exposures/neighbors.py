@@ -68,8 +68,8 @@ class NeighborExposure(Exposure):
     def _require_fit(self, n: int, arms: int, other: str) -> None:
         if n != (nodes := self._adjacency.shape[0]):
             raise InputError(
-                f"The graph has {counted(nodes, 'node')}, but the {other} has {counted(n, 'unit')}. "
-                "Give the graph one node per unit, isolated units included."
+                f"The graph has {counted(nodes, 'node')}, but the {other} has "
+                f"{counted(n, 'unit')}. Give the graph one node per unit, isolated units included."
             )
         if arms > 2:
             raise InputError(

@@ -71,4 +71,4 @@ class ExposureProbabilities(ABC):
         how = self.method.replace("_", " ")
         if self.draws:
             how += f", {self.draws:,} draws, standard error at most {self.standard_error:.2g}"
-        return f"<ExposureProbabilities of {listing(self.levels)} for {len(self.first):,} units: {how}>"
+        return f"<Probabilities of {listing(self.levels)} for {len(self.first):,} units: {how}>"

@@ -102,7 +102,7 @@ class Bound:
                 f"This matrix is not a valid bound: {self.certificate.violation}. Use "
                 "optimize(problem) or aronow_samii(problem)."
             )
-        data = observe(self.problem, outcome, assignment)
+        data = observe(self.problem, outcome, assignment, self.matrix)
         Q = self.matrix._among(data.observed, self._joint)
         return estimate(data, Q, self._name, self.certificate, level)
 
@@ -139,9 +139,13 @@ def _violation(problem: Problem, matrix: BlockMatrix) -> str | None:
         if B[omega].any():
             block, k, j = np.argwhere(omega & (B != 0))[0]
             first, second = problem.index[stack[block, [k, j]]].tolist()
-            return f"it is {B[block, k, j]:.3g}, not 0, on the unobservable pair {first} and {second}"
+            return (
+                f"it is {B[block, k, j]:.3g}, not 0, on the unobservable pair {first} and {second}"
+            )
     covariance = BlockMatrix._cut(problem.covariance, layout)
     for A, B in zip(covariance._blocks, matrix._blocks, strict=True):
         if (lowest := negative_eigenvalue(A, B)) is not None:
-            return f"it can understate the variance, as its scaled slack has eigenvalue {lowest:.3g}"
+            return (
+                f"it can understate the variance, as its scaled slack has eigenvalue {lowest:.3g}"
+            )
     return None

@@ -11,7 +11,7 @@ from optvb.problem.problem import Problem
 
 
 def aronow_samii(problem: Problem) -> Bound:
-    """Young's inequality on each unobservable product. Valid for any problem, but often wasteful."""
+    """Young's inequality on each unobservable product. Always valid, but often wasteful."""
     require_problem(problem)
     require_room(problem.covariance._layout)
     stacks = []

@@ -43,14 +43,17 @@ def optimize(
     require_room(layout)
     stacks, qualities = [], []
     cost = [max(stack.shape[1], _OVERHEAD_ORDER) ** 3 for stack in layout.stacks]
-    with progress_bar(sum(map(int, np.multiply(cost, [len(s) for s in layout.stacks]))), "optimizing", progress) as bar:
+    total = sum(work * len(stack) for work, stack in zip(cost, layout.stacks, strict=True))
+    with progress_bar(total, "optimizing", progress) as bar:
         for A, omega, work in zip(
             problem.covariance._blocks, problem.unobservable._blocks, cost, strict=True
         ):
-            B = np.empty(A.shape)
+            B = np.empty_like(A)
             for equal in _equal_blocks(A, omega):
 
-                def report(share: float, start: float = bar.n, work: int = work * len(equal)) -> None:
+                def report(
+                    share: float, start: float = bar.n, work: int = work * len(equal)
+                ) -> None:
                     bar.update(max(start + share * work - bar.n, 0))
 
                 B[equal], quality = solve(A[equal[0]], omega[equal[0]], solver, tolerance, report)

@@ -44,7 +44,9 @@ class Estimand:
         return " ".join(terms).removeprefix("+ ")
 
 
-def as_contrast(contrast: Any, levels: tuple[Hashable, ...], own_arm: bool) -> dict[Hashable, float]:
+def as_contrast(
+    contrast: Any, levels: tuple[Hashable, ...], own_arm: bool
+) -> dict[Hashable, float]:
     """The weight of each contrasted level. Levels of weight zero are left out."""
     how = "Give contrast=(a, b) for a minus b, or a mapping from level to weight"
     choices = f"the {'arms' if own_arm else 'exposures'} are {listing(levels)}"
@@ -61,7 +63,9 @@ def as_contrast(contrast: Any, levels: tuple[Hashable, ...], own_arm: bool) -> d
             raise InputError(f"The contrast {contrast!r} is not two different levels. {how}.")
         given = [(pair[0], 1.0), (pair[1], -1.0)]
     if unknown := [level for level, _ in given if level not in levels]:
-        raise InputError(f"The contrast names {show(unknown[0])}, but {choices}. Choose from those.")
+        raise InputError(
+            f"The contrast names {show(unknown[0])}, but {choices}. Choose from those."
+        )
     weights = as_floats([weight for _, weight in given], "The contrast's weights")
     if not np.isfinite(weights).all() or not weights.any():
         raise InputError("The contrast's weights must be finite numbers, not all zero.")
@@ -96,7 +100,7 @@ def define(
     """The estimand, unless it covers a unit that can never get a contrasted exposure."""
     levels = np.array([probabilities.levels.index(level) for level in contrast])
     chances = probabilities.first[:, levels].T
-    exposable = (chances > 0).all(axis=0)
+    exposable = chances.min(axis=0) > 0
     if mask is None and exposable.any():
         mask = exposable
     elif mask is None or not exposable[mask].all():
@@ -107,7 +111,11 @@ def define(
 
 
 def _unexposable(
-    never: dict[Hashable, Bools], others: int, draws: int | None, design: Design, labels: pd.Index | None
+    never: dict[Hashable, Bools],
+    others: int,
+    draws: int | None,
+    design: Design,
+    labels: pd.Index | None,
 ) -> UnexposableError:
     sentences = []
     for level, barred in never.items():

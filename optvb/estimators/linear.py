@@ -87,7 +87,9 @@ class FunctionEstimator(Estimator):
 ESTIMATORS = {
     "horvitz_thompson": WeightedMeans("Horvitz–Thompson", inverse_probability=True, ratio=False),
     "hajek": WeightedMeans("Hájek", inverse_probability=True, ratio=True),
-    "difference_in_means": WeightedMeans("difference in means", inverse_probability=False, ratio=True),
+    "difference_in_means": WeightedMeans(
+        "difference in means", inverse_probability=False, ratio=True
+    ),
 }
 
 

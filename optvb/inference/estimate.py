@@ -98,7 +98,7 @@ def _on_residuals(
         )
     first = np.unique(data.blocks, return_index=True)[1]
     y = data.outcomes - data.outcomes[first][data.blocks]  # constant outcomes give exact zeros
-    return Q, partial(residual_form, y=y, X=X, H=H, clusters=clusters)
+    return Q, partial(residual_form, y=y, X=X, H=H, w=data.weights, clusters=clusters)
 
 
 def _clusters(design: Design) -> Ints | None:

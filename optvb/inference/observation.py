@@ -12,6 +12,7 @@ from designs.errors import InputError, counted, listing
 from designs.inputs import as_column, as_floats, shared_labels, unit_names
 from optvb.errors import EmptyExposureError
 from optvb.estimators.linear import WeightedMeans
+from optvb.matrices import BlockMatrix
 from optvb.problem.problem import Experiment, Problem
 
 
@@ -33,8 +34,11 @@ class Observation:
     name: str
 
 
-def observe(problem: Problem, outcome: Any, assignment: Any) -> Observation:
-    """The data as the estimator sees them, or an error that names what does not fit."""
+def observe(problem: Problem, outcome: Any, assignment: Any, form: BlockMatrix) -> Observation:
+    """The data as the estimator sees them, or an error that names what does not fit.
+
+    An outcome may be missing only if neither the estimator nor the quadratic `form` uses it.
+    """
     experiment = problem._experiment
     if experiment is None:
         raise InputError(
@@ -53,7 +57,9 @@ def observe(problem: Problem, outcome: Any, assignment: Any) -> Observation:
     y = as_floats(as_column(outcome, "outcome", design.n, labels), "outcome")
     z = design.check(pd.Series(as_column(assignment, "assignment", design.n, labels), labels))
     exposures = experiment.exposure._codes(z[None])[:, estimand.units]
-    counts = dict(zip(levels, np.bincount(exposures[0], minlength=len(levels)).tolist(), strict=True))
+    counts = dict(
+        zip(levels, np.bincount(exposures[0], minlength=len(levels)).tolist(), strict=True)
+    )
     weights = experiment.estimator.weights(estimand, z[None], exposures)[0]
     if np.isnan(weights).any():
         raise EmptyExposureError(_undefined(experiment, counts))
@@ -66,7 +72,7 @@ def observe(problem: Problem, outcome: Any, assignment: Any) -> Observation:
         )
     blocks, covered = np.nonzero(observed)
     units = estimand.units[covered]
-    varies = problem.covariance.diagonal()[observed.ravel()] > 0
+    varies = form.diagonal()[observed.ravel()] > 0
     known = np.isfinite(y[units])
     if (missing := np.sort(units[~known & (varies | (weights[covered] != 0))])).size:
         raise InputError(
@@ -74,7 +80,9 @@ def observe(problem: Problem, outcome: Any, assignment: Any) -> Observation:
             f"estimator needs: {listing(unit_names(labels, missing))}. Supply it. Leaving units "
             "out with a units= mask is valid only if treatment cannot affect who is missing."
         )
-    name = outcome.name if isinstance(outcome, pd.Series) and outcome.name is not None else "outcome"
+    name = (
+        outcome.name if isinstance(outcome, pd.Series) and outcome.name is not None else "outcome"
+    )
     values = np.where(known, y[units], 0.0)
     return Observation(
         experiment, observed.ravel(), blocks, units, values, weights[covered], counts, str(name)

@@ -52,10 +52,9 @@ class Result:
         tail = -abs(self.statistic)
         return 2 * float(ndtr(tail) if math.isinf(self.df) else stdtr(self.df, tail))
 
-    def conf_int(self, *, confidence_level: float | None = None) -> tuple[float, float]:
-        """The interval (low, high), by default at the level given to `estimate`."""
-        level = self.confidence_level if confidence_level is None else confidence_level
-        quantile = (1 + as_confidence_level(level)) / 2
+    def conf_int(self) -> tuple[float, float]:
+        """The interval (low, high) at `confidence_level`."""
+        quantile = (1 + self.confidence_level) / 2
         critical = float(ndtri(quantile) if math.isinf(self.df) else stdtrit(self.df, quantile))
         return self.estimate - critical * self.std_error, self.estimate + critical * self.std_error
 
@@ -80,7 +79,7 @@ class Result:
         return (
             f"{self.outcome}: {self.term}, by {self.estimator} with the {self.bound} bound\n"
             f"estimate {self.estimate:.6g}, standard error {self.std_error:.4g}, "
-            f"df {self.df:.1f}, p-value {self.p_value:.2g}\n"
+            f"df {self.df:.1f}, p-value {self.p_value:.3g}\n"
             f"{100 * self.confidence_level:g}% interval [{low:.4g}, {high:.4g}]\n"
             f"{self.certificate}\n{COVERAGE_CAVEAT}"
         )

@@ -9,9 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from designs.arrays import Floats, Ints
+from optvb.inference.calibration import calibrated_df
 from optvb.matrices import BlockMatrix, Layout
 
 _ROUNDING = 1e-12
+_NEARLY_NORMAL = 100
+_MOST_CALIBRATED = 4000
 
 
 @dataclass(frozen=True)
@@ -37,20 +40,22 @@ def positive_part(Q: sparse.csr_array) -> sparse.csr_array:
 
 
 def residual_form(
-    Q: sparse.csr_array, y: Floats, X: Floats, H: Floats, clusters: Ints | None
+    Q: sparse.csr_array, y: Floats, X: Floats, H: Floats, w: Floats, clusters: Ints | None
 ) -> Variance | None:
     """The estimate from the residuals (I − XH)y, corrected as by Bell and McCaffrey (2002).
 
     With M = I − XH, K = MᵀQM and a working covariance Φ of the outcomes, it is
     yᵀKy · tr(QΦ) / tr(KΦ), on tr(KΦ)² / tr(KΦKΦ) degrees of freedom. Φ is the identity, or all
-    ones within each cluster. Returns None if the residuals carry no information under Φ.
+    ones within each cluster; few degrees of freedom among clusters are then calibrated to the
+    estimator's weights w. Returns None if the residuals carry no information under Φ.
     """
     raw = quadratic_form(Q, y - X @ (H @ y))
     QX = Q @ X
     XQX = X.T @ QX
     if clusters is not None:
-        C = sparse.csr_array((np.ones(len(y)), (np.arange(len(y)), clusters)))
-        Q, QX, H = C.T @ (Q @ C), C.T @ QX, H @ C
+        codes = np.unique(clusters, return_inverse=True)[1]
+        C = sparse.csr_array((np.ones(len(y)), (np.arange(len(y)), codes)))
+        Q, QX, H, w = C.T @ (Q @ C), C.T @ QX, H @ C, w @ C
     # CᵀKC = Q + LR, whose traces need only thin products.
     L = np.hstack([H.T, H.T @ XQX - QX])
     R = np.vstack([-QX.T, H])
@@ -60,4 +65,7 @@ def residual_form(
     if not min(total, trace) > _ROUNDING * np.abs(Q.diagonal()).sum():
         return None
     square = Q.data @ Q.data + 2 * np.vdot(R.T, Q @ L) + np.vdot(RL, RL.T)
-    return Variance(raw * total / trace, max(trace**2 / square, 1.0))
+    df = max(trace**2 / square, 1.0)
+    if clusters is not None and df < _NEARLY_NORMAL and len(w) <= _MOST_CALIBRATED:
+        df = calibrated_df(Q.toarray() + L @ R, w, max(len(w) - len(H), 1)) or df
+    return Variance(raw * total / trace, df)

@@ -45,7 +45,11 @@ def review_weights(estimator: Estimator, estimand: Estimand, draws: int | None) 
 
 def review_covariance(provenance: Provenance, order: int, own_weights: bool) -> None:
     """Say when a simulation is too short, or when conditioning changes the question."""
-    if provenance.draws and provenance.draws < _FEW_DRAWS_PER_ENTRY * order and not provenance.margin:
+    if (
+        provenance.draws
+        and provenance.draws < _FEW_DRAWS_PER_ENTRY * order
+        and not provenance.margin
+    ):
         warn(
             f"{provenance.draws:,} draws are few for {order:,} potential outcomes: a bound on the "
             "simulated covariance may understate the true variance. Raise draws=, or pass "

@@ -192,7 +192,9 @@ def _events(levels: Ints, estimand: Estimand, probabilities: ExposureProbabiliti
 
 def _dense(levels: Ints, A: Floats, joint: Floats, provenance: Provenance) -> Moments:
     layout = Layout(np.zeros(len(A), dtype=np.int64))
-    return Moments(levels, BlockMatrix(layout, [A[None]]), BlockMatrix(layout, [joint[None]]), provenance)
+    return Moments(
+        levels, BlockMatrix(layout, [A[None]]), BlockMatrix(layout, [joint[None]]), provenance
+    )
 
 
 def _unseen_pairs(joint: Floats, levels: int) -> int:

@@ -99,8 +99,8 @@ class Problem:
         labels = next((index for index in carried if index is not None), None)
         mask = as_mask(units, design.n, labels)
         order = len(weights) * (design.n if mask is None else int(mask.sum()))
-        options = {"draws": draws, "rng": rng, "n_jobs": n_jobs, "progress": progress}
-        sweep = cache(partial(Sweep.plan, design, events=order, **options))
+        options: dict[str, Any] = {"draws": draws, "rng": rng, "n_jobs": n_jobs}
+        sweep = cache(partial(Sweep.plan, design, events=order, progress=progress, **options))
 
         probabilities = closed_form(design, exposure)
         if probabilities is None:
@@ -111,7 +111,9 @@ class Problem:
         found = _moments(chosen, linearized, estimand, exposure, probabilities, sweep)
 
         ignores_level = _is_constant(found.covariance, np.ones(len(found.covariance), dtype=bool))
-        self._experiment = Experiment(design, exposure, estimand, chosen, found.levels, ignores_level)
+        self._experiment = Experiment(
+            design, exposure, estimand, chosen, found.levels, ignores_level
+        )
         self._provenance = replace(found.provenance, linearized=linearized)
         self.covariance, self.joint = found.covariance, found.joint
         self.unobservable = _unobservable(found.joint, min_joint)

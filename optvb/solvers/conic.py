@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
 from designs.arrays import Floats
 from optvb.errors import SolverError
 from optvb.solvers.linalg import positive_factor

@@ -21,7 +21,9 @@ class Pairs:
         self._dense = self.order <= 64 or len(self) > _DENSE_SHARE * self.order**2
         if not self._dense:
             ends = np.r_[self.rows, self.columns], np.r_[self.columns, self.rows]
-            self._pattern = sparse.csr_array((np.tile(np.arange(len(self)), 2), ends), shape=unobservable.shape)
+            self._pattern = sparse.csr_array(
+                (np.tile(np.arange(len(self)), 2), ends), shape=unobservable.shape
+            )
 
     def __len__(self) -> int:
         return len(self.rows)

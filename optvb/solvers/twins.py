@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from designs.arrays import Bools, Floats, Ints
+from designs.arrays import Array, Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,7 @@ class Twins:
     @classmethod
     def find(cls, A: Floats, unobservable: Bools) -> "Twins":
         variance = A.diagonal()
-        leader = np.where(variance > 0, np.arange(len(A)), -1)
-        # Twins are perfectly correlated, which is quick to look for and rare otherwise.
-        earliest = ((variance[:, None] == A) & (variance == A)).argmax(axis=1)
-        for k in np.flatnonzero(earliest < leader):
-            j = earliest[k]
-            if np.array_equal(A[k], A[j]) and np.array_equal(unobservable[k], unobservable[j]):
-                leader[k] = leader[j]
+        leader = np.where(variance > 0, leaders(A, unobservable), -1)
         kept, sizes = np.unique(leader[leader >= 0], return_counts=True)
         order = np.argsort(-variance[kept] * sizes, kind="stable")
         position = np.full(len(A) + 1, -1)
@@ -50,5 +44,16 @@ class Twins:
         return _submatrix(np.pad(B, (0, 1)) if (self.classes < 0).any() else B, self.classes)
 
 
-def _submatrix(matrix: np.ndarray, entries: Ints) -> np.ndarray:
+def leaders(matrix: Floats, *others: Array) -> Ints:
+    """For each row, an earlier one that equals it in all these symmetric matrices, or itself."""
+    diagonal, leader = matrix.diagonal().copy(), np.arange(len(matrix))
+    # Equal rows k and l have M_kk = M_kl = M_ll, which is quick to look for and rare otherwise.
+    earliest = ((diagonal[:, None] == matrix) & (diagonal == matrix)).argmax(axis=1)
+    for k in np.flatnonzero(earliest < leader):
+        if all(np.array_equal(rows[k], rows[earliest[k]]) for rows in (matrix, *others)):
+            leader[k] = leader[earliest[k]]
+    return leader
+
+
+def _submatrix(matrix: Array, entries: Ints) -> Array:
     return matrix.take(entries, axis=0).take(entries, axis=1)

@@ -1,0 +1,5 @@
+"""`python -m optvb`."""
+
+from optvb.cli import main
+
+main(prog_name="optvb")

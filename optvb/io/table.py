@@ -1,0 +1,99 @@
+"""Read a delimited file as text, so that nothing is converted or dropped unasked."""
+
+import codecs
+import csv
+import difflib
+import io
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Floats
+from designs.errors import InputError, listing
+
+_MISSING = ("", "NA", "N/A", "NaN", "nan", ".")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as stripped text, indexed by their line in the file."""
+
+    path: Path
+    cells: pd.DataFrame
+
+    @classmethod
+    def read(cls, path: Path) -> "Table":
+        text = _decode(path)
+        first_line = text.lstrip().partition("\n")[0]
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=max(",;\t", key=first_line.count)
+        )
+        try:
+            stripped = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+            rows = {line: row for line, row in stripped if any(row)}
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}. Save it as CSV.") from None
+        if len(rows) < 2:
+            raise InputError(f"{path} has no data. It needs a header line and at least one row.")
+        header = rows.pop(first := next(iter(rows)))
+        for line, row in rows.items():
+            if len(row) != len(header):
+                raise InputError(
+                    f"{path}, line {line}: {len(row)} fields, but the header on line {first} has "
+                    f"{len(header)}. Start the file with its header, and quote any field that "
+                    "contains the separator."
+                )
+        return cls(path, pd.DataFrame(list(rows.values()), list(rows), header, dtype=object))
+
+    def has(self, name: str) -> bool:
+        return name in self.cells.columns
+
+    def text(self, name: str) -> pd.Series:
+        """A column in which no cell may be missing."""
+        column = self._column(name)
+        if (blank := column.isin(_MISSING)).any():
+            raise InputError(f"{self.where(blank.idxmax())}: {name!r} is missing. Fill it in.")
+        return column
+
+    def numbers(self, name: str) -> Floats:
+        """A numeric column, with NaN in its missing cells."""
+        column = self._column(name)
+        values = pd.to_numeric(column.mask(column.isin(_MISSING)), errors="coerce")
+        if (bad := values.isna() & ~column.isin(_MISSING)).any():
+            line = bad.idxmax()
+            raise InputError(
+                f"{self.where(line)}: {name!r} is {column[line]!r}, which is not a number. Write "
+                "numbers with a decimal point and no other marks, and leave missing values empty."
+            )
+        return np.asarray(values, dtype=float)
+
+    def where(self, line: object) -> str:
+        return f"{self.path}, line {line}"
+
+    def _column(self, name: str) -> pd.Series:
+        names = list(self.cells.columns)
+        if names.count(name) > 1:
+            raise InputError(f"{self.path} has several columns named {name!r}. Rename all but one.")
+        if name not in names:
+            folded = {other.casefold(): other for other in names}
+            close = difflib.get_close_matches(name.casefold(), folded, 1)
+            hint = f"Did you mean {folded[close[0]]!r}? " if close else ""
+            raise InputError(
+                f"{self.path} has no column {name!r}. {hint}Its columns are {listing(names, 30)}."
+            )
+        return self.cells[name]
+
+
+def _decode(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return data.decode("utf-16" if wide else "utf-8-sig")
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} is not UTF-8 text (byte {error.start:,}). Save it as CSV in UTF-8."
+        ) from None
