@@ -127,7 +127,8 @@ def _contrast(request: Request, arms: list[str], binary: bool) -> tuple[str, str
     among = f"two of the {kind}: {listing(choices)}"
     if request.contrast is None:
         raise InputError(f"Give --contrast A B, for the effect of A minus B, with {among}.")
-    spelling = {choice.casefold(): choice for choice in choices}
+    spelling = {"0": arms[0], "1": arms[1]} if binary and not request.edges else {}
+    spelling |= {choice.casefold(): choice for choice in choices}
     first, second = (spelling.get(name.casefold()) for name in request.contrast)
     if first is None or second is None or first == second:
         hint = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -99,13 +99,14 @@ class Problem:
         labels = next((index for index in carried if index is not None), None)
         mask = as_mask(units, design.n, labels)
         order = len(weights) * (design.n if mask is None else int(mask.sum()))
-        options: dict[str, Any] = {"draws": draws, "rng": rng, "n_jobs": n_jobs}
-        sweep = cache(partial(Sweep.plan, design, events=order, progress=progress, **options))
+        sweep = Sweep.plan(
+            design, events=order, draws=draws, rng=rng, n_jobs=n_jobs, progress=progress
+        )
 
         probabilities = closed_form(design, exposure)
         if probabilities is None:
             moments.require_dense(order)
-            probabilities = TabulatedProbabilities(sweep(), exposure)
+            probabilities = TabulatedProbabilities(sweep, exposure)
         estimand = define(weights, mask, probabilities, design, labels)
         advice.review_weights(chosen, estimand, probabilities.draws)
         found = _moments(chosen, linearized, estimand, exposure, probabilities, sweep)
@@ -194,7 +195,7 @@ def _moments(
     estimand: Estimand,
     exposure: Exposure,
     probabilities: ExposureProbabilities,
-    sweep: Callable[[], Sweep],
+    sweep: Sweep,
 ) -> moments.Moments:
     """The cheapest way to the covariance that was asked for."""
     levels = estimand.levels
@@ -209,7 +210,7 @@ def _moments(
         block = np.repeat(levels, len(estimand.units))
         if all(_is_constant(found.covariance, block == level) for level in levels):
             return found
-    return moments.of_coefficients(estimator, estimand, exposure, levels, probabilities, sweep())
+    return moments.of_coefficients(estimator, estimand, exposure, levels, probabilities, sweep)
 
 
 def _is_constant(covariance: BlockMatrix, entries: Bools) -> bool:

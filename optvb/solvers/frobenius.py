@@ -34,13 +34,13 @@ _USE_NATIVE = 'The native solver needs far less: use solver="auto".'
 SOLVERS = {
     "native": Solver(
         newton,
-        lambda order: 72.0 * order**2,
+        lambda order: 64.0 * order**2,
         "Declare blocks or clusters if the design has them, cover fewer units with units=, or use "
         "aronow_samii or neyman, which need no solver.",
     ),
-    "scs": Solver(partial(conic, "scs"), lambda order: 2500.0 * order**2, _USE_NATIVE),
+    "scs": Solver(partial(conic, "scs"), lambda order: 4500.0 * order**2, _USE_NATIVE),
     # An interior-point method stores and factors a dense matrix of order N(N + 1)/2.
-    "clarabel": Solver(partial(conic, "clarabel"), lambda order: 13.0 * order**4, _USE_NATIVE),
+    "clarabel": Solver(partial(conic, "clarabel"), lambda order: 14.0 * order**4, _USE_NATIVE),
 }
 
 

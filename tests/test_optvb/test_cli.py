@@ -1,0 +1,211 @@
+import json
+import re
+import subprocess
+import sys
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import designs
+import optvb
+from optvb.cli import main
+
+N = 60
+RNG = np.random.default_rng(0)
+BLOCKS = np.arange(N) % 3
+UNITS = pd.DataFrame(
+    {
+        "id": [f"{i:03}" for i in range(N)],
+        "y": RNG.normal(size=N).round(3),
+        "z": designs.Blocked(BLOCKS, {0: 4, 1: 6, 2: 7}).sample(rng=RNG),
+        "block": BLOCKS,
+        "arm": np.array(["small", "regular", "aide"])[np.arange(N) // 4 % 3],
+        "school": np.arange(N) // 4,
+        "funded": np.where(np.arange(N) // 4 % 3 == 0, "Yes", "No"),
+    }
+)
+GRAPH = nx.gnm_random_graph(N, 90, seed=1, directed=True)
+EDGES = "source,target\n" + "".join(f"{i:03},{j:03}\n" for i, j in GRAPH.edges)
+CSV = UNITS.to_csv(index=False, lineterminator="\n")
+NETWORK = "--edges edges.csv --contrast direct control"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(flags="", units=CSV, edges=EDGES):
+        for name, content in (("units.csv", units), ("edges.csv", edges)):
+            (tmp_path / name).write_bytes(
+                content if isinstance(content, bytes) else content.encode()
+            )
+        return CliRunner().invoke(main, f"analyze units.csv --outcome y --treatment z {flags}")
+
+    return run
+
+
+def neighbors(levels=3, contrast=("direct", "control")):
+    return {"exposure": designs.NeighborExposure(GRAPH, levels=levels), "contrast": contrast}
+
+
+THIRDS = np.arange(N) // 4 % 3
+
+
+@pytest.mark.parametrize(
+    ("flags", "z", "design", "options"),
+    [
+        ("", UNITS.z, designs.Complete(N, 17), {}),
+        ("--contrast 0 1", UNITS.z, designs.Complete(N, 17), {"contrast": (0, 1)}),
+        ("--confidence-level 0.9", UNITS.z, designs.Complete(N, 17), {"confidence_level": 0.9}),
+        (
+            "--p 0.3 --estimator horvitz_thompson",
+            UNITS.z,
+            designs.Bernoulli(N, 0.3),
+            {"estimator": "horvitz_thompson"},
+        ),
+        (
+            f"--block block {NETWORK}",
+            UNITS.z,
+            designs.Blocked(BLOCKS, {0: 4, 1: 6, 2: 7}),
+            neighbors(),
+        ),
+        (
+            "--p 0.3 --edges edges.csv --contrast isolated control",
+            UNITS.z,
+            designs.Bernoulli(N, 0.3),
+            neighbors(4, ("isolated", "control")),
+        ),
+        (
+            "--treatment arm --contrast small aide",
+            THIRDS,
+            designs.Complete(N, arm_sizes=[20] * 3),
+            {"contrast": (0, 2)},
+        ),
+        (
+            "--treatment funded --cluster school",
+            THIRDS == 0,
+            designs.Clustered(UNITS.school, designs.Complete(15, 5)),
+            {},
+        ),
+        (
+            "--treatment funded --cluster school --p 0.4",
+            THIRDS == 0,
+            designs.Clustered(UNITS.school, designs.Bernoulli(15, 0.4)),
+            {},
+        ),
+    ],
+)
+def test_the_command_equals_the_api(run, flags, z, design, options):
+    report = json.loads(run(f"{flags} --json").stdout)
+    expected = optvb.analyze(UNITS.y, z, design, **options).tidy().iloc[0]
+    for name in ("estimate", "std_error", "conf_low", "conf_high", "p_value"):
+        assert report[name] == pytest.approx(expected[name])
+    assert report["df"] == (None if np.isinf(expected["df"]) else pytest.approx(expected["df"]))
+
+
+def test_the_text_says_what_was_assumed_and_certified(run):
+    text = " ".join(run(f"--block block {NETWORK}").stdout.split())
+    for part in (
+        "within 3 blocks",
+        "assumed",
+        "direct: 17",
+        "Aronow–Samii",
+        "proven gap",
+        "linearized",
+    ):
+        assert part in text
+
+
+def test_unexposable_units_are_named_and_dropped_only_on_request(run):
+    units = CSV + "".join(f"x{i},1,0,9,small,99,No\n" for i in range(2))
+    refused = run("--block block", units)
+    assert refused.exit_code == 2
+    assert re.search("'x0', 'x1'.*block '9'.*--drop-unexposable", refused.stderr)
+    report = json.loads(run("--block block --drop-unexposable --json", units).stdout)
+    assert report["left_out"] == ["x0", "x1"]
+    assert report["estimate"] == pytest.approx(
+        json.loads(run("--block block --json").stdout)["estimate"]
+    )
+
+
+@pytest.mark.parametrize(
+    "units",
+    [
+        CSV.encode("utf-8-sig"),
+        CSV.replace(",", "\t").encode("utf-16"),
+        CSV.replace(",", ";").replace("\n", "\r\n"),
+        "\n" + CSV.replace(",", " , ") + ",,,,,,\n\n",
+        UNITS.assign(z=UNITS.z == 1).to_csv(index=False),
+        UNITS[::-1].to_csv(index=False),
+    ],
+    ids=["mark", "utf-16", "semicolons", "spaces", "booleans", "reversed"],
+)
+def test_other_spellings_of_a_file_give_the_same_result(run, units):
+    plain, other = (json.loads(run(f"{NETWORK} --json", text).stdout) for text in (CSV, units))
+    assert other["std_error"] == pytest.approx(plain["std_error"])
+
+
+def test_loops_and_repeats_are_reported_on_standard_error(run):
+    result = run(f"{NETWORK} --json", edges=EDGES + "005,005\n" + EDGES.splitlines()[1])
+    assert "1 self-loop and 1 repeated edge" in result.stderr
+    assert result.stdout == run(f"{NETWORK} --json").stdout
+
+
+@pytest.mark.parametrize(
+    ("flags", "files", "message"),
+    [
+        ("--block Blok", {}, "Did you mean 'block'"),
+        ("--treatment arm", {}, "--contrast.*'aide', 'regular', 'small'"),
+        ("--treatment arm --contrast small big", {}, "'regular'"),
+        ("--treatment arm --p 0.3", {}, "--p needs"),
+        ("--treatment y", {}, "--contrast"),
+        ("--contrast direct control", {}, "need --edges"),
+        ("--edges edges.csv", {}, "--contrast"),
+        ("--edges edges.csv --contrast direct both", {}, "made up of"),
+        ("--p 0.3 --block block", {}, "--p declares"),
+        ("--p 3", {}, "--p"),
+        ("--cluster school", {}, "inside cluster '1'"),
+        ("--outcome arm", {}, "line 2: 'arm' is 'small'"),
+        ("", {"units": ""}, "no data"),
+        ("", {"units": CSV + "060,,1,0,a,0,No\n"}, "needs: '060'"),
+        ("", {"units": CSV + "060,1,,0,a,0,No\n"}, "line 62: 'z' is missing"),
+        ("", {"units": CSV + "007,1,1,0,a,0,No\n"}, "line 62.*'007'.*line 9"),
+        ("", {"units": CSV + "060,1,5,1,0,a,0,No\n"}, "line 62: 8 fields"),
+        ("", {"units": CSV.replace("arm", "y", 1)}, "several columns"),
+        ("", {"units": CSV.replace("aide", "aidé").encode("cp1252")}, "UTF-8"),
+        (NETWORK, {"edges": EDGES + "001,7\n"}, "edges.csv, line 92: the target '7'"),
+        (NETWORK, {"edges": "from,to\n001,002\n"}, "no column 'source'"),
+    ],
+)
+def test_bad_input_exits_with_status_2_and_a_message(run, flags, files, message):
+    result = run(flags, **files)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert re.search(message, result.stderr)
+
+
+def test_the_demo_shows_a_bound_between_the_truth_and_aronow_samii():
+    result = CliRunner().invoke(main, "demo")
+    rows = re.findall(
+        r"^(?:True variance|Frobenius-optimal|Aronow–Samii) +(0\.\d{5}) ", result.stdout, re.M
+    )
+    truth, optimal, young = map(float, rows)
+    assert truth < optimal < 0.7 * young
+    assert "simulated outcomes" in result.stdout
+
+
+def test_heavy_libraries_load_only_when_needed_and_the_library_is_silent():
+    code = """
+import sys, designs
+designs.check_design(designs.Complete(4))
+assert "optvb" not in sys.modules
+import optvb
+optvb.analyze([1, 2, 4, 8], [0, 0, 1, 1], designs.Complete(4))
+assert not {"cvxpy", "numba", "networkx", "joblib"} & set(sys.modules)
+"""
+    finished = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=False
+    )
+    assert (finished.returncode, finished.stdout, finished.stderr) == (0, "", "")
