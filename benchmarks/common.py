@@ -23,6 +23,11 @@ def network_problem(n: int, **options: Any) -> optvb.Problem:
     return optvb.Problem(designs.Bernoulli(n, 0.2), exposure=exposure, **options)
 
 
+def covariates(n: int) -> np.ndarray:
+    """A constant and four standard normal columns."""
+    return np.c_[np.ones(n), np.random.default_rng(0).standard_normal((n, 4))]
+
+
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     """The median wall time."""
     times = []

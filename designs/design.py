@@ -124,6 +124,11 @@ class Design(ABC):
         return False
 
     @property
+    def _ordered(self) -> bool:
+        """Whether the design was built from per-unit data, whose order matters."""
+        return not self._exchangeable
+
+    @property
     def _listed(self) -> bool:
         """Whether the assignments are already in memory, so that enumeration always pays."""
         return False

@@ -34,9 +34,9 @@ def labels_of(values: object) -> pd.Index | None:
     return pd.Index(list(values), tupleize_cols=False) if isinstance(values, Mapping) else None
 
 
-def shared_labels(**inputs: object) -> pd.Index | None:
+def shared_labels(**inputs: pd.Index | None) -> pd.Index | None:
     """The labels of several inputs that have no outside order to follow, so must agree."""
-    found = {name: index for name, x in inputs.items() if (index := labels_of(x)) is not None}
+    found = {name: index for name, index in inputs.items() if index is not None}
     first = next(iter(found.values()), None)
     if not all(index.equals(first) for index in found.values()):
         raise InputError(
@@ -93,6 +93,33 @@ def as_column(
             "Give one value per unit."
         )
     return column
+
+
+def in_order(answer: Any, labels: pd.Index | None, name: str) -> Any:
+    """What a user's function returned for an array of units, put back in order if it is labelled.
+
+    Without unit labels, an index of the positions 0, ..., n − 1 is followed, and any other is not.
+    """
+    if (given := labels_of(answer)) is None:
+        return answer
+    positions = pd.RangeIndex(len(given))
+    if labels is None or (given.equals(positions) and not given.isin(labels).all()):
+        labels = positions if positions.isin(given).all() else given
+    return as_column(answer, name, labels=labels)
+
+
+def by_arm(values: Any, name: str) -> Any:
+    """A Series, mapping or DataFrame over arms, in the order of the arms if those label it."""
+    values = pd.Series(values) if isinstance(values, Mapping) else values
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    arms = list(values.axes[-1])
+    if set(arms) != set(range(len(arms))):
+        raise InputError(
+            f"{name} is labelled {listing(arms)}, but arms are numbered 0, 1, ... Label it so, or "
+            "pass a plain list or array from arm 0 up."
+        )
+    return values.to_numpy()[..., np.argsort(arms)]
 
 
 def as_floats(values: Any, name: str) -> Floats:

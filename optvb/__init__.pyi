@@ -1,8 +1,11 @@
 from .analysis import analyze
 from .bounds.bound import Bound
 from .bounds.classical import aronow_samii, neyman
-from .bounds.objectives import Frobenius
+from .bounds.custom import Convex
+from .bounds.objectives import Entrywise, Frobenius, Objective, Operator, Schatten, Trace
 from .bounds.optimize import optimize
+from .bounds.targeted import Targeted
+from .certificate import Certificate
 from .errors import (
     EmptyExposureError,
     ImpossibleAssignmentError,
@@ -20,16 +23,24 @@ __version__: str
 
 __all__ = [
     "Bound",
+    "Certificate",
+    "Convex",
     "EmptyExposureError",
+    "Entrywise",
     "Frobenius",
     "ImpossibleAssignmentError",
     "InputError",
     "InvalidBoundError",
+    "Objective",
+    "Operator",
     "OptvbWarning",
     "Problem",
     "Result",
+    "Schatten",
     "SolverError",
+    "Targeted",
     "TooLargeError",
+    "Trace",
     "UnexposableError",
     "analyze",
     "aronow_samii",

@@ -65,11 +65,16 @@ class Certificate(Provenance):
 
     violation: str | None
     """Why the bound is invalid, or None."""
+    objective: str | None = None
     solver: str | None = None
     gap: float | None = None
     """A proven limit on (f(B) − optimum) / (f(B) − f(A)), or None if B was not optimized."""
     residual: float | None = None
     """The most that the solver left on Ω for Young's slack to absorb, scaled by diag(B)^−½."""
+    admissible: bool | None = None
+    """True if, to the tolerance, no valid bound is smaller for all outcomes; None if not known."""
+    notes: tuple[str, ...] = ()
+    """Whatever qualifies the above."""
 
     @property
     def valid(self) -> bool:
@@ -84,5 +89,11 @@ class Certificate(Provenance):
             f"positive semidefinite to {SLACK_TOLERANCE:.0e}."
         ]
         if self.gap is not None:
-            lines.append(f"It is optimal to a proven gap of {self.gap:.1e} ({self.solver} solver).")
+            lines.append(
+                f"It minimizes {self.objective} to a proven gap of {self.gap:.1e} "
+                f"({self.solver} solver){', and is admissible' if self.admissible else ''}."
+            )
+        elif self.admissible:
+            lines.append("It is admissible.")
+        lines += self.notes
         return "\n".join(lines + self._basis_in_words())

@@ -33,11 +33,15 @@ class Layout:
         """The finest layout that holds every nonzero entry, and keeps `within`'s blocks whole."""
         graph = sum(sparse.csr_array(pattern != 0) for pattern in patterns)
         if within is not None:
-            first = np.unique(within.groups, return_index=True)[1][within.groups]
-            links = np.ones(within.order, dtype=bool), (np.arange(within.order), first)
-            graph = graph + sparse.csr_array(links, shape=(within.order, within.order))
+            graph = graph + within.links()
         count, groups = connected_components(graph, directed=False)
         return within if within is not None and count == within.groups.max() + 1 else cls(groups)
+
+    def links(self) -> sparse.csr_array:
+        """A graph whose connected components are the blocks."""
+        first = np.unique(self.groups, return_index=True)[1][self.groups]
+        edges = np.ones(self.order, dtype=bool), (np.arange(self.order), first)
+        return sparse.csr_array(edges, shape=(self.order, self.order))
 
     @property
     def cells(self) -> float:
@@ -115,11 +119,18 @@ class BlockMatrix(np.lib.mixins.NDArrayOperatorsMixin):
         inside = np.where(
             self._layout.groups[rows] == self._layout.groups[columns], stack[rows], -1
         )
-        for number, blocks in enumerate(self._blocks):
-            here = inside == number
+        for number in np.flatnonzero(np.bincount(np.ravel(inside) + 1)[1:]):
+            here, blocks = inside == number, self._blocks[number]
             k, j = np.asarray(rows)[here], np.asarray(columns)[here]
             entries[here] = blocks[block[k], place[k], place[j]]
         return entries[()]
+
+    def _dense(self, entries: Ints) -> Array:
+        """A principal submatrix. One that is a whole block is not copied."""
+        stack, block, _ = self._layout.addresses[:, entries[0]]
+        if np.array_equal(entries, self._layout.stacks[stack][block]):
+            return self._blocks[stack][block]
+        return self[np.ix_(entries, entries)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if copy is False:
@@ -139,7 +150,7 @@ class BlockMatrix(np.lib.mixins.NDArrayOperatorsMixin):
         if any(isinstance(out, BlockMatrix) for out in options.get("out", ())):
             raise TypeError("This matrix is read-only. Change a copy from numpy.asarray instead.")
         if ufunc is np.matmul and method == "__call__" and not options:
-            left, right = inputs
+            left, right = (x.toarray() if sparse.issparse(x) else x for x in inputs)
             if left is self and np.ndim(right) in (1, 2):
                 return self._times(np.asarray(right))
             if right is self and np.ndim(left) in (1, 2):
@@ -222,3 +233,18 @@ def as_symmetric(matrix: Any, name: str, order: int | None = None) -> Any:
             f"is {matrix[j, k]:g}. Give both triangles."
         )
     return (matrix + matrix.T) / 2
+
+
+def require_semidefinite(matrix: BlockMatrix, name: str, remedy: str) -> None:
+    """Judged at a unit diagonal, so that one huge entry cannot hide a fault elsewhere."""
+    largest = max(matrix.diagonal().max(), np.finfo(float).tiny)
+    for blocks in matrix._blocks:
+        diagonal = blocks.diagonal(axis1=1, axis2=2)
+        # Entries that are zero but for rounding are judged against the largest of all.
+        scale = np.where(diagonal > 1e-14 * largest, diagonal, 1e-4 * largest) ** -0.5
+        values = np.linalg.eigvalsh(blocks * scale[:, :, None] * scale[:, None, :])
+        if (faulty := values[:, 0] < -1e-10 * np.maximum(values[:, -1], 1)).any():
+            lowest = np.linalg.eigvalsh(blocks[faulty]).min()
+            raise InputError(
+                f"{name} is not positive semidefinite: it has the eigenvalue {lowest:.6g}. {remedy}"
+            )

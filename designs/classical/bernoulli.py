@@ -1,6 +1,5 @@
 """Independent assignment."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from designs.arrays import Floats, Ints
 from designs.classical.support import product, size_from_log
 from designs.design import Design, Strata
 from designs.errors import InputError, counted, listing
-from designs.inputs import as_column, as_count, as_floats, labels_of, unit_names
+from designs.inputs import as_column, as_count, as_floats, by_arm, labels_of, unit_names
 
 
 class Bernoulli(Design):
@@ -30,6 +29,11 @@ class Bernoulli(Design):
             labels = labels_of(p)
             one = labels is None and np.ndim(p) == 0
             treated = as_floats(p if one else as_column(p, "p", n), "p")
+            if (bad := np.flatnonzero(~((treated >= 0) & (treated <= 1)))).size:
+                whose = "" if one else f" for unit {listing(unit_names(labels, bad[:1]))}"
+                raise InputError(
+                    f"p is {treated.flat[bad[0]]:g}{whose}. It must be between 0 and 1."
+                )
             table = as_arm_probabilities(np.stack([1 - treated, treated], axis=-1), n, labels)
         elif np.ndim(p) != 0 or p != 0.5:
             raise InputError("Give either p or arm_probabilities, not both.")
@@ -83,9 +87,7 @@ class Bernoulli(Design):
 
 def as_arm_probabilities(values: Any, n: int, labels: pd.Index | None) -> Floats:
     """A table of units by arms whose rows are probability distributions."""
-    if isinstance(values, Mapping):
-        raise InputError("arm_probabilities must list the chance of each arm, from arm 0 up.")
-    table = as_floats(values, "arm_probabilities")
+    table = as_floats(by_arm(values, "arm_probabilities"), "arm_probabilities")
     if table.ndim not in (1, 2) or table.shape[-1] < 2 or table.shape[:-1] not in ((), (n,)):
         raise InputError(
             f"arm_probabilities has shape {table.shape}. Give one probability for each of at least "

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from designs.arrays import Floats, Ints
 from designs.classical.bernoulli import as_arm_probabilities
 from designs.design import Design
 from designs.errors import InputError, counted
-from designs.inputs import as_arms, as_count
+from designs.inputs import as_arms, as_count, in_order
 
 _PILOT_DRAWS = 32
 
@@ -35,7 +36,8 @@ class Custom(Design):
     ) -> None:
         if not callable(sampler):
             raise TypeError("sampler must be a function that takes rng and returns an assignment.")
-        super().__init__(as_count(n, "n", 1), 2)
+        labels = arm_probabilities.index if isinstance(arm_probabilities, pd.DataFrame) else None
+        super().__init__(as_count(n, "n", 1), 2, labels)
         self._sampler = sampler
         self._table: Floats | None = None
         # Workers get copies of the sampler, so one with a generator of its own would repeat draws.
@@ -47,7 +49,7 @@ class Custom(Design):
             )
         self.arms = max(2, int(pilot.max()) + 1) if arms is None else as_count(arms, "arms", 2)
         if arm_probabilities is not None:
-            self._table = as_arm_probabilities(arm_probabilities, self.n, None)
+            self._table = as_arm_probabilities(arm_probabilities, self.n, self.labels)
             if arms is not None and arms != self._table.shape[1]:
                 raise InputError(f"arms is {arms}, so give arm_probabilities for {arms} arms.")
             self.arms = self._table.shape[1]
@@ -66,13 +68,20 @@ class Custom(Design):
         return assignments
 
     def _call(self, size: int, rng: np.random.Generator) -> Ints:
-        rows = [np.array(self._sampler(rng)) for _ in range(size)]  # copied: a buffer may be reused
+        answers = (
+            in_order(self._sampler(rng), self.labels, "The sampler's answer") for _ in range(size)
+        )
+        rows = [np.array(answer) for answer in answers]  # copied: a buffer may be reused
         if shapes := {row.shape for row in rows} - {(self.n,)}:
             raise InputError(
                 f"The sampler returned shape {shapes.pop()}. It must return one arm for each of "
                 f"{counted(self.n, 'unit')}."
             )
         return as_arms(np.reshape(rows, (size, self.n)), "The sampler's assignment")
+
+    @property
+    def _ordered(self) -> bool:
+        return False
 
     def _describe(self, noun: str) -> str:
         return f"a custom sampler for {counted(self.n, noun)} and {self.arms} arms"

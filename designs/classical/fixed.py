@@ -11,7 +11,7 @@ from designs.arrays import Floats, Ints
 from designs.classical.support import arrangements, product, size_from_log
 from designs.design import Design, Strata
 from designs.errors import InputError, counted, listing, show
-from designs.inputs import Groups, as_count, labels_of
+from designs.inputs import Groups, as_count, by_arm, labels_of
 
 
 class FixedSizes(Design):
@@ -147,13 +147,23 @@ class Paired(FixedSizes):
 def _for_each_block(value: Any, name: str, blocks: pd.Index, depth: int) -> Sequence[Any]:
     """Spread an option over the blocks. One block's value has `depth` dimensions."""
     if isinstance(value, pd.DataFrame):
-        value = dict(zip(value.index, value.to_numpy(), strict=True))
+        value = dict(zip(value.index, by_arm(value, name), strict=True))
     if isinstance(value, Mapping | pd.Series):
         table = dict(value.items())
         if missing := [block for block in blocks if table.get(block) is None]:
             raise InputError(
                 f"{name} has no entry for block {listing(missing)}; its keys are {listing(table)}. "
                 "Give one entry for every block label."
+            )
+        # An unused category has a count of zero; other stray keys suggest one row per unit.
+        known = set(blocks)
+        stray = isinstance(value, pd.Series) and any(
+            key not in known and np.nansum(x) > 0 for key, x in table.items()
+        )
+        if stray or len(table) < len(value):
+            raise InputError(
+                f"{name} has entries that repeat or match no block. Give one per block, indexed by "
+                "block label, not one per unit."
             )
         return [table[block] for block in blocks]
     if np.asarray(value, dtype=object).ndim > depth:
@@ -179,6 +189,7 @@ def _arm_sizes(size: int, m: Any, arm_sizes: Any, owner: str) -> list[int]:
         return [size - treated, treated]
     if m is not None:
         raise InputError("Give either m or arm_sizes, not both.")
+    arm_sizes = by_arm(arm_sizes, f"arm_sizes for {owner}")
     if np.ndim(arm_sizes) != 1 or len(arm_sizes) < 2:
         raise InputError(f"arm_sizes for {owner} must list at least two sizes, from arm 0 up.")
     sizes = [as_count(count, f"Each arm size for {owner}") for count in arm_sizes]

@@ -1,5 +1,6 @@
 """Read a graph, in any accepted form, as a sparse adjacency matrix."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,8 @@ def _from_networkx(graph: Any) -> tuple[sparse.csr_array, pd.Index]:
 
     if not len(graph):
         raise InputError("The graph has no nodes. Add one node for each unit.")
-    # Nodes 0, ..., n − 1 are positions, in whatever order they were added.
-    nodes = list(range(len(graph))) if set(graph) == set(range(len(graph))) else list(graph)
+    # Numbered nodes go in ascending order, in whatever order edges happened to add them.
+    numbered = all(isinstance(node, Integral) for node in graph)
+    nodes = sorted(graph) if numbered else list(graph)
     matrix = nx.to_scipy_sparse_array(graph, nodelist=nodes, weight=None)
     return matrix, pd.Index(nodes, tupleize_cols=False)

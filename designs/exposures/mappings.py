@@ -1,5 +1,6 @@
 """Exposure mappings: from an assignment to each unit's exposure."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Array, Ints
+from designs.arrays import Ints
 from designs.design import Design
 from designs.errors import InputError, counted, listing, show
-from designs.inputs import as_arms, as_column
+from designs.inputs import as_arms, as_column, in_order, match_labels
 
 
 class Exposure(ABC):
@@ -20,19 +21,31 @@ class Exposure(ABC):
     labels: pd.Index | None = None
     """The units' labels, if the mapping was built from labelled input."""
 
-    def __call__(self, assignment: Any) -> Array:
+    def __call__(self, assignment: Any) -> Any:
         """Each unit's level under one assignment, or under each row of a table of them.
 
-        A Series is matched to `labels`, and the answer is in the order of `labels`.
+        A Series, or a DataFrame's columns, are matched to `labels`, and the answer carries their
+        labels. A plain array must be in the order of `labels`; `problem.exposure` is the mapping in
+        the order of a problem's design.
         """
         table = np.ndim(assignment) == 2
+        if isinstance(assignment, pd.DataFrame) and self.labels is not None:
+            assignment = assignment.iloc[
+                :, match_labels(assignment.columns, self.labels, "assignment")
+            ]
         values = (
             np.asarray(assignment)
             if table
             else as_column(assignment, "assignment", labels=self.labels)
         )
         codes = self._codes(np.atleast_2d(as_arms(values, "assignment", self.labels)))
-        return pd.Index(self.levels, tupleize_cols=False).to_numpy()[codes if table else codes[0]]
+        got = pd.Index(self.levels, tupleize_cols=False).to_numpy()[codes if table else codes[0]]
+        if not isinstance(assignment, pd.Series | pd.DataFrame):
+            return got
+        units = assignment.axes[-1] if self.labels is None else self.labels
+        if table:
+            return pd.DataFrame(got, assignment.index, units)
+        return pd.Series(got, units).iloc[match_labels(units, assignment.index, "assignment")]
 
     @abstractmethod
     def _codes(self, assignments: Ints) -> Ints:
@@ -79,7 +92,9 @@ class CustomExposure(Exposure):
         n = assignments.shape[1]
         answers = np.empty(assignments.shape, dtype=object)
         for row, assignment in zip(answers, assignments, strict=True):
-            answer = self._function(assignment.copy())
+            answer = in_order(
+                self._function(assignment.copy()), self.labels, "The function's answer"
+            )
             if not isinstance(answer, Iterable) or len(answer := list(_plain(answer))) != n:
                 raise InputError(
                     f"The exposure function must return one level for each of {counted(n, 'unit')}."
@@ -92,6 +107,11 @@ class CustomExposure(Exposure):
                 f"{listing(self.levels)}. List every level that it can return."
             )
         return np.array([self.levels.index(level) for level in seen])[codes].reshape(answers.shape)
+
+    def _for_design(self, design: Design) -> "CustomExposure":
+        aligned = copy.copy(self)
+        aligned.labels = design.labels
+        return aligned
 
     def __str__(self) -> str:
         return f"a custom mapping to {listing(self.levels)}"

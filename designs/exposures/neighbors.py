@@ -37,7 +37,7 @@ class NeighborExposure(Exposure):
         graph: A networkx graph, or a dense or sparse adjacency matrix. An edge i → j, or a nonzero
             entry (i, j), exposes i to j's treatment. Weights, repeats and self-loops change
             nothing. Node names label the units; plain arrays follow the graph's order of nodes,
-            except that nodes 0, ..., n − 1 are taken in ascending order.
+            except that integer nodes are taken in ascending order.
         levels: 3 or 4.
     """
 
@@ -63,6 +63,13 @@ class NeighborExposure(Exposure):
             aligned = copy.copy(self)
             aligned._adjacency, aligned.labels = self._adjacency[order][:, order], design.labels
         self._require_fit(design.n, design.arms, "design")
+        named = self.labels is not None and self.labels.inferred_type != "integer"
+        if named and design.labels is None and design._ordered:
+            raise InputError(
+                "The graph's nodes have names, but the design was built from arrays that have "
+                "none, so the two cannot be matched. Build it from a Series or mapping keyed by "
+                "node, or pass an adjacency matrix in the design's order."
+            )
         return aligned
 
     def _require_fit(self, n: int, arms: int, other: str) -> None:

@@ -2,19 +2,23 @@
 
 from dataclasses import asdict
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
-from designs.arrays import Floats
+from designs.arrays import Floats, Seed
+from designs.errors import InputError, show
 from designs.memory import require_memory
+from designs.sweep import Sweep
 from optvb.certificate import Certificate
 from optvb.errors import InvalidBoundError
 from optvb.inference.estimate import estimate
 from optvb.inference.observation import observe
 from optvb.inference.result import Result, as_confidence_level
+from optvb.inference.stability import Stability, design_factor, effective_df, review_stability
 from optvb.matrices import BlockMatrix, Layout, as_symmetric
-from optvb.problem.problem import Problem
+from optvb.problem.problem import Experiment, Problem
 from optvb.solvers.verify import negative_eigenvalue, scales
 
 _ROUNDING = 1e-12
@@ -33,30 +37,20 @@ class Bound:
 
     def __init__(self, problem: Problem, matrix: Any) -> None:
         require_problem(problem)
-        matrix = as_symmetric(matrix, "matrix", len(problem.covariance))
-        layout = Layout.covering(matrix, within=problem.covariance._layout)
-        require_room(layout)
-        stacks = []
-        for B, A, omega in zip(
-            BlockMatrix._cut(matrix, layout)._blocks,
-            BlockMatrix._cut(problem.covariance, layout)._blocks,
-            BlockMatrix._cut(problem.unobservable, layout)._blocks,
-            strict=True,
-        ):
-            factors = scales(A, B)
-            noise = np.abs(B) * factors[:, :, None] * factors[:, None, :] <= _ROUNDING
-            stacks.append(np.where(omega & noise, 0.0, B))
-        self._certify(problem, BlockMatrix(layout, stacks), "given")
+        self._certify(problem, _as_blocks(problem, matrix), "given")
+        if self.certificate.valid:
+            review_stability(problem, self.matrix)
 
     @classmethod
-    def _of_blocks(cls, problem: Problem, stacks: list[Floats], name: str, **proved: Any) -> Self:
-        """A bound of our own making, in the problem's layout. It is valid or it is not returned."""
+    def _of(cls, problem: Problem, matrix: BlockMatrix | Floats, name: str, **proved: Any) -> Self:
+        """A bound of our own making. It is valid, or it is not returned."""
         bound = cls.__new__(cls)
-        bound._certify(problem, BlockMatrix(problem.covariance._layout, stacks), name, **proved)
+        blocks = matrix if isinstance(matrix, BlockMatrix) else _as_blocks(problem, matrix)
+        bound._certify(problem, blocks, name, **proved)
         if not bound.certificate.valid:
             raise InvalidBoundError(
                 f"The {name} bound is not valid for this problem: {bound.certificate.violation}. "
-                "Use optimize or aronow_samii with a covariance that is positive semidefinite."
+                "The default of optimize(problem) is valid for any estimator and covariance."
             )
         return bound
 
@@ -97,14 +91,47 @@ class Bound:
             confidence_level: The level of the result's interval.
         """
         level = as_confidence_level(confidence_level)
+        self._require_estimable()
+        data = observe(self.problem, outcome, assignment, self.matrix)
+        Q = self.matrix._among(data.observed, self._joint)
+        return estimate(data, Q, self._name, self.certificate, level)
+
+    def stability(
+        self,
+        *,
+        max_outcome: float = 1.0,
+        draws: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> Stability:
+        """How well this bound can be estimated, before any outcome is seen.
+
+        Args:
+            max_outcome: A limit on the absolute value of every potential outcome.
+            draws: The number of assignments to simulate, if they are too many to list.
+            rng: The seed of that simulation.
+            progress: Whether long work shows a progress bar.
+        """
+        design = self._require_estimable().design
+        if not isinstance(max_outcome, Real) or not 0 < float(max_outcome) < np.inf:
+            raise InputError(f"max_outcome must be a positive number, not {show(max_outcome)}.")
+        sweep = Sweep.plan(design, events=0, draws=draws, rng=rng, n_jobs=None, progress=progress)
+        factor = design_factor(self.problem, self.matrix, sweep)
+        size = sum(float(np.vdot(stack, stack)) for stack in self.matrix._blocks)
+        return Stability(
+            df=effective_df(self.matrix, self._joint),
+            design_factor=factor,
+            mse_limit=factor * size * max_outcome**4,
+            draws=sweep.draws,
+        )
+
+    def _require_estimable(self) -> Experiment:
         if not self.certificate.valid:
             raise InvalidBoundError(
                 f"This matrix is not a valid bound: {self.certificate.violation}. Use "
                 "optimize(problem) or aronow_samii(problem)."
             )
-        data = observe(self.problem, outcome, assignment, self.matrix)
-        Q = self.matrix._among(data.observed, self._joint)
-        return estimate(data, Q, self._name, self.certificate, level)
+        return self.problem._require_experiment()
 
     @cached_property
     def _joint(self) -> BlockMatrix:
@@ -130,6 +157,21 @@ def require_room(layout: Layout) -> None:
         f"A bound whose largest connected part has {layout.largest:,} potential outcomes",
         "Declare blocks if the design has them, which splits it, or cover fewer units with units=.",
     )
+
+
+def _as_blocks(problem: Problem, matrix: Any) -> BlockMatrix:
+    matrix = as_symmetric(matrix, "matrix", len(problem.covariance))
+    layout = Layout.covering(matrix, within=problem.covariance._layout)
+    require_room(layout)
+    parts = (
+        BlockMatrix._cut(M, layout) for M in (matrix, problem.covariance, problem.unobservable)
+    )
+    stacks = []
+    for B, A, omega in zip(*(part._blocks for part in parts), strict=True):
+        factors = scales(A, B)
+        noise = np.abs(B) * factors[:, :, None] * factors[:, None, :] <= _ROUNDING
+        stacks.append(np.where(omega & noise, 0.0, B))
+    return BlockMatrix(layout, stacks)
 
 
 def _violation(problem: Problem, matrix: BlockMatrix) -> str | None:

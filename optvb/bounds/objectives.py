@@ -1,22 +1,242 @@
-"""What `optimize` minimizes."""
+"""What `optimize` minimizes: norms of the bound, and how objectives combine."""
 
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeVar
 
 import numpy as np
 
+from designs.errors import InputError, show
 from optvb.bounds.bound import Bound
+from optvb.bounds.classical import aronow_samii
+from optvb.problem.problem import Problem
+from optvb.solvers.program import Norm
+from optvb.solvers.prox import norms
+
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Frobenius:
-    """The Frobenius norm of B, the default objective.
+class Objective(ABC):
+    """A convex function of a bound. Combine objectives with `+`, `*` by a number, and `** 2`."""
 
-    It is strictly monotone, so its optimum is admissible. It also limits the mean squared error
-    of the bound's estimate (Harshaw 2021, Proposition 3.13).
-    """
+    __array_ufunc__ = None  # so that a NumPy scalar times an objective comes to __rmul__
 
     def __call__(self, bound: Bound) -> float:
         """The objective's value at a bound."""
         if not isinstance(bound, Bound):
             raise TypeError("An objective takes a Bound. Wrap a matrix in Bound(problem, matrix).")
-        return float(np.linalg.norm([np.linalg.norm(stack) for stack in bound.matrix._blocks]))
+        return float(self._fold(lambda atom: atom._value(bound), lambda value: value**2))
+
+    def normalized(self, problem: Problem) -> "Objective":
+        """This objective over its value at the problem's Aronow–Samii bound.
+
+        Objectives differ in scale by powers of n. Normalized ones are all 1 at that bound, so
+        their weights in a sum say how much a percentage gain in each is worth.
+        """
+        value = self(aronow_samii(problem))
+        if not value > 0:
+            raise InputError(f"{self} is {value:g} at the Aronow–Samii bound. Weight it by hand.")
+        return self / value
+
+    @property
+    def monotone(self) -> bool:
+        """Whether removing slack is known never to raise the objective."""
+        return all(atom.monotone for atom in self._atoms)
+
+    @property
+    def strictly_monotone(self) -> bool:
+        """Whether it is known always to lower it, which makes the optimum admissible."""
+        return self.monotone and any(atom.strictly_monotone for atom in self._atoms)
+
+    def __add__(self, other: "Objective") -> "Objective":
+        if not isinstance(other, Objective):
+            return NotImplemented
+        return _Sum(self._terms + other._terms)
+
+    def __radd__(self, other: Any) -> "Objective":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __mul__(self, weight: float) -> "Objective":
+        if not isinstance(weight, Real):
+            return NotImplemented
+        if not 0 <= weight < math.inf:
+            raise InputError(
+                f"An objective's weight must be finite and not negative, but is {show(weight)}. A "
+                "negative one would reward a larger bound."
+            )
+        return _Sum(tuple((float(weight) * c, term) for c, term in self._terms if weight))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Objective":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Objective":
+        return self * -1
+
+    def __sub__(self, other: "Objective") -> "Objective":
+        return self + -other
+
+    def __pow__(self, exponent: int) -> "Objective":
+        if exponent not in (1, 2):
+            raise InputError(f"An objective can be squared, but not raised to {show(exponent)}.")
+        return self if exponent == 1 else _Square(self)
+
+    @abstractmethod
+    def _fold(self, leaf: Callable[["Atom"], T], square: Callable[[T], T]) -> T:
+        """Evaluate in any kind of value that can be added and scaled."""
+
+    @property
+    @abstractmethod
+    def _atoms(self) -> list["Atom"]: ...
+
+    @property
+    def _terms(self) -> tuple[tuple[float, "Objective"], ...]:
+        return ((1.0, self),)
+
+    @property
+    def _degree(self) -> int:
+        """As a polynomial in the atoms."""
+        return 1
+
+
+class Atom(Objective):
+    """An objective that is not made of others."""
+
+    @abstractmethod
+    def _value(self, bound: Bound) -> float: ...
+
+    def _fold(self, leaf: Callable[["Atom"], T], square: Callable[[T], T]) -> T:
+        return leaf(self)
+
+    @property
+    def _atoms(self) -> list["Atom"]:
+        return [self]
+
+    @property
+    def monotone(self) -> bool:
+        return False
+
+    @property
+    def strictly_monotone(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True, repr=False)
+class _Sum(Objective):
+    terms: tuple[tuple[float, Objective], ...]
+
+    def _fold(self, leaf: Callable[[Atom], Any], square: Callable[[Any], Any]) -> Any:
+        return sum(weight * term._fold(leaf, square) for weight, term in self.terms)
+
+    @property
+    def _atoms(self) -> list[Atom]:
+        return [atom for _, term in self.terms for atom in term._atoms]
+
+    @property
+    def _terms(self) -> tuple[tuple[float, Objective], ...]:
+        return self.terms
+
+    @property
+    def _degree(self) -> int:
+        return max((term._degree for _, term in self.terms), default=1)
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{term}" if c == 1 else f"{c:.4g} * {term}" for c, term in self.terms)
+
+
+@dataclass(frozen=True, repr=False)
+class _Square(Objective):
+    base: Objective
+
+    def _fold(self, leaf: Callable[[Atom], T], square: Callable[[T], T]) -> T:
+        return square(self.base._fold(leaf, square))
+
+    @property
+    def _atoms(self) -> list[Atom]:
+        return self.base._atoms
+
+    @property
+    def _degree(self) -> int:
+        return 2 * self.base._degree
+
+    def __repr__(self) -> str:
+        return f"{self.base} ** 2" if isinstance(self.base, Atom) else f"({self.base}) ** 2"
+
+
+class NormAtom(Atom):
+    """A norm of B with an exponent p."""
+
+    p: float
+    _norm: Norm
+    _entrywise = False
+    _least_p = 1
+
+    def __init__(self, p: float) -> None:
+        if not isinstance(p, Real) or not float(p) >= self._least_p:
+            raise InputError(f"p must be a number of at least {self._least_p}, not {show(p)}.")
+        self.p = float(p)
+        self._norm = Norm(self.p, self._entrywise and p != 2)
+
+    def _value(self, bound: Bound) -> float:
+        stacks = bound.matrix._blocks
+        if self._norm.entrywise or self.p == 2:
+            return float(norms(np.concatenate([norms(B, self.p).ravel() for B in stacks]), 2))
+        return float(norms(np.concatenate([np.linalg.eigvalsh(B).ravel() for B in stacks]), self.p))
+
+    @property
+    def monotone(self) -> bool:
+        return not self._norm.entrywise
+
+    @property
+    def strictly_monotone(self) -> bool:
+        return self.monotone and math.isfinite(self.p)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NormAtom) and self._norm == other._norm
+
+    def __hash__(self) -> int:
+        return hash(self._norm)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return f"{name}({self.p:g})" if type(self) in (Schatten, Entrywise) else f"{name}()"
+
+
+class Schatten(NormAtom):
+    """The p-norm of B's eigenvalues, for any real p ≥ 1. A larger p guards the worst case more."""
+
+
+class Trace(Schatten):
+    """The trace of B: its mean over outcomes in random directions. Often hard to estimate."""
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+
+class Frobenius(Schatten):
+    """The Frobenius norm of B, the default. It also limits the error of the bound's estimate."""
+
+    def __init__(self) -> None:
+        super().__init__(2)
+
+
+class Operator(Schatten):
+    """The largest eigenvalue of B: its worst case. Ties are broken toward an admissible bound."""
+
+    def __init__(self) -> None:
+        super().__init__(math.inf)
+
+
+class Entrywise(NormAtom):
+    """The 2-norm of the p-norms of B's rows, for p ≥ 2 (Harshaw 2021, appendix B.2.3).
+
+    It limits the error of the bound's estimate by moments of the outcomes, not their maximum. It
+    is not monotone, so its optimum need not be admissible.
+    """
+
+    _entrywise = True
+    _least_p = 2

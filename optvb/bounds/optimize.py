@@ -1,30 +1,35 @@
-"""Choose the best valid bound, one connected component at a time."""
+"""Choose the best valid bound, and say what is known about it."""
 
-import hashlib
-from collections.abc import Iterator
-from numbers import Real
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import numpy as np
-
-from designs.arrays import Bools, Floats
-from designs.errors import InputError, show
-from designs.inputs import as_choice
 from designs.progress import progress_bar
+from optvb.bounds import custom
 from optvb.bounds.bound import Bound, require_problem, require_room
-from optvb.bounds.objectives import Frobenius
+from optvb.bounds.components import frobenius_bound
+from optvb.bounds.objectives import Objective
+from optvb.bounds.plan import Plan
+from optvb.bounds.request import Request
 from optvb.errors import warn
+from optvb.inference.stability import review_stability
 from optvb.problem.problem import Problem
-from optvb.solvers.frobenius import SOLVERS, Quality, solve
+from optvb.solvers import general
+from optvb.solvers.monitor import Monitor
 
-_OVERHEAD_ORDER = 100
+_CLARABEL_ORDER = 40
 
 
 def optimize(
     problem: Problem,
-    objective: Frobenius | None = None,
+    objective: Objective | None = None,
     *,
+    constraints: Callable[[Any, Any], Any] | None = None,
     solver: str = "auto",
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
     progress: bool = True,
 ) -> Bound:
     """The valid bound that minimizes an objective, with a proof of how near the optimum it is.
@@ -32,70 +37,110 @@ def optimize(
     Args:
         problem: The problem to bound.
         objective: The default is `Frobenius()`.
+        constraints: `constraints(B, S)` returns cvxpy constraints on the bound and its slack.
         solver: "auto" or "native"; or "scs" or "clarabel", through cvxpy, for small problems.
-        tolerance: The gap to prove. If a solver falls short, the bound is still valid, and a
-            warning gives the gap.
+        tolerance: The gap to prove: by default 1e-6 for Frobenius and linear objectives, and 1e-4
+            for the rest. If a solver falls short, the bound is still valid, and a warning says so.
+        time_limit: Seconds after which the solver finishes its step and returns its best bound.
         progress: Whether long work shows a progress bar.
     """
     require_problem(problem)
-    solver = check_options(objective, solver, tolerance)
-    layout = problem.covariance._layout
-    require_room(layout)
-    stacks, qualities = [], []
-    cost = [max(stack.shape[1], _OVERHEAD_ORDER) ** 3 for stack in layout.stacks]
-    total = sum(work * len(stack) for work, stack in zip(cost, layout.stacks, strict=True))
-    with progress_bar(total, "optimizing", progress) as bar:
-        for A, omega, work in zip(
-            problem.covariance._blocks, problem.unobservable._blocks, cost, strict=True
-        ):
-            B = np.empty_like(A)
-            for equal in _equal_blocks(A, omega):
-
-                def report(
-                    share: float, start: float = bar.n, work: int = work * len(equal)
-                ) -> None:
-                    bar.update(max(start + share * work - bar.n, 0))
-
-                B[equal], quality = solve(A[equal[0]], omega[equal[0]], solver, tolerance, report)
-                qualities += [quality] * len(equal)
-                report(1.0)
-            stacks.append(B)
-    quality = Quality.total(qualities)
-    proved = {"solver": solver, "gap": quality.gap, "residual": quality.residual}
-    bound = Bound._of_blocks(problem, stacks, "Frobenius-optimal", **proved)
-    _review(quality, solver, tolerance)
+    request = Request.parse(objective, constraints, solver, tolerance, time_limit)
+    require_room(problem.covariance._layout)
+    deadline = time.monotonic() + (time_limit or math.inf)
+    with progress_bar(1.0, "optimizing", progress) as bar:
+        monitor = Monitor(
+            request.tolerance, deadline, lambda done: bar.update(max(done - bar.n, 0))
+        )
+        route = _custom if request.is_custom else _frobenius if request.is_frobenius else _general
+        outcome = route(problem, request, monitor)
+    if outcome.shortfall:
+        cause = "the time limit was reached" if monitor.expired else "the solver stalled"
+        remedy = "Allow more time." if monitor.expired else _remedy(outcome.solver)
+        outcome.notes.append(f"The tolerance was not met: {cause} with {outcome.shortfall}.")
+    bound = Bound._of(
+        problem,
+        outcome.matrix,
+        "Frobenius-optimal" if request.is_frobenius else "optimized",
+        objective=repr(request.objective),
+        solver=outcome.solver,
+        gap=outcome.gap,
+        residual=outcome.residual,
+        admissible=outcome.admissible or None,
+        notes=tuple(outcome.notes),
+    )
+    if outcome.shortfall:
+        warn(
+            f"The bound is valid, but {cause} with {outcome.shortfall}, against a tolerance of "
+            f"{request.tolerance:.1e}. {remedy}"
+        )
+    if not request.is_frobenius:
+        review_stability(problem, bound.matrix)
     return bound
 
 
-def check_options(objective: object, solver: str, tolerance: float) -> str:
-    """The name of the solver to run, once the options are known to be sound."""
-    if objective is not None and not isinstance(objective, Frobenius):
-        raise TypeError(f"objective must be an objective such as Frobenius(), not {objective!r}.")
-    if not isinstance(tolerance, Real) or not 0 < tolerance < 1:
-        raise InputError(f"tolerance must lie between 0 and 1, not {show(tolerance)}.")
-    return "native" if as_choice(solver, "solver", ("auto", *SOLVERS)) == "auto" else solver
+@dataclass
+class _Outcome:
+    matrix: Any
+    solver: str
+    residual: float
+    gap: float | None = None
+    admissible: bool = False
+    shortfall: str | None = None
+    notes: list[str] = field(default_factory=list)
 
 
-def _equal_blocks(A: Floats, unobservable: Bools) -> Iterator[list[int]]:
-    """Groups of identical blocks in a stack, which share one solve."""
-    groups: dict[bytes, list[int]] = {}
-    for number in range(len(A)):
-        data = b"" if len(A) == 1 else A[number].tobytes() + unobservable[number].tobytes()
-        groups.setdefault(hashlib.sha256(data).digest(), []).append(number)
-    yield from groups.values()
+def _frobenius(problem: Problem, request: Request, monitor: Monitor) -> _Outcome:
+    # The gap is proved for ‖B‖², and a higher power magnifies it at most by the exponents' ratio.
+    factor, solver = max(request.objective._degree / 2, 1), request.built_in_solver
+    finer = replace(monitor, tolerance=request.tolerance / factor)
+    matrix, quality = frobenius_bound(problem, solver, finer)
+    gap = min(factor * quality.gap, 1.0)
+    met = max(gap, quality.residual) <= request.tolerance
+    shortfall = None if met else f"a gap of {gap:.1e} and a residual of {quality.residual:.1e}"
+    return _Outcome(matrix, solver, quality.residual, gap, met, shortfall)
 
 
-def _review(quality: Quality, solver: str, tolerance: float) -> None:
-    if max(quality.gap, quality.residual) <= tolerance:
-        return
-    remedy = (
-        "That happens when variances span more digits than a float holds, as with units that are "
-        "almost never exposed: leave those out with units=, or accept a larger tolerance."
-        if solver == "native"
-        else 'solver="auto" is usually more accurate.'
+def _general(problem: Problem, request: Request, monitor: Monitor) -> _Outcome:
+    objective, solver = request.objective, request.built_in_solver
+    plan = Plan.make(problem, objective, pack=solver == "native")
+    if not plan.program.A:  # nothing varies
+        return _Outcome(plan.matrix([]), solver, 0.0, 0.0, True)
+    solution = general.solve(plan.program, solver, monitor)
+    met = solution.gap <= request.tolerance
+    outcome = _Outcome(plan.matrix(solution.B), solver, solution.residual, solution.gap)
+    outcome.admissible = solution.admissible or (met and objective.strictly_monotone)
+    outcome.shortfall = None if met else f"a gap of {solution.gap:.1e}"
+    outcome.notes = [solution.note] if solution.note else []
+    if not plan.joint:
+        outcome.gap = None
+        outcome.notes.append(
+            "The target ties together more than can be solved jointly, so the bound is optimal "
+            f"only among those that keep independent parts apart, to a gap of {solution.gap:.1e}."
+        )
+    return outcome
+
+
+def _custom(problem: Problem, request: Request, monitor: Monitor) -> _Outcome:
+    solver = request.solver
+    if solver == "auto":
+        solver = "clarabel" if len(problem.covariance) <= _CLARABEL_ORDER else "scs"
+    matrix, residual, violation = custom.solve(
+        problem, request.objective, request.constraints, solver, monitor
     )
-    warn(
-        f"The bound is valid, but may be larger than necessary: the solver reached a gap of "
-        f"{quality.gap:.1e} and a residual of {quality.residual:.1e}, against a tolerance of "
-        f"{tolerance:.1e}. {remedy}"
+    outcome = _Outcome(matrix, solver, residual)
+    outcome.notes.append("Optimality rests on the solver's word; it was not proved.")
+    if request.constraints is not None:
+        outcome.notes.append(f"The constraints hold to a relative error of {violation:.1e}.")
+    if max(residual, violation) > request.tolerance or monitor.expired:
+        outcome.shortfall = f"a residual of {residual:.1e} and a violation of {violation:.1e}"
+    return outcome
+
+
+def _remedy(solver: str) -> str:
+    if solver != "native":
+        return "Another solver may be more accurate."
+    return (
+        "That happens when terms or variances span too many digits, as with units that are almost "
+        "never exposed: leave those out with units=, or accept a larger tolerance."
     )

@@ -1,5 +1,6 @@
 """The command line: options, exit statuses and warnings. The work is in the other modules."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -78,6 +79,16 @@ def demo() -> None:
         click.echo(run())
 
 
+def _for_the_shell(message: object) -> str:
+    """The library's advice, with its arguments as flags, or marked as needing Python."""
+    text = re.sub(r'estimator="(\w+)"', r"--estimator \1", str(message))
+    return (
+        f"{text} (Options written with = are in the Python API.)"
+        if re.search(r"\w=", text)
+        else text
+    )
+
+
 @contextmanager
 def _plain_messages() -> Iterator[None]:
     """Warnings and bad input as sentences on standard error; bad input exits with status 2."""
@@ -88,7 +99,7 @@ def _plain_messages() -> Iterator[None]:
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            click.echo(f"Warning: {message}", err=True)
+            click.echo(f"Warning: {_for_the_shell(message)}", err=True)
 
     for stream in (sys.stdout, sys.stderr):  # a legacy console cannot print every label
         if hasattr(stream, "reconfigure"):
@@ -99,5 +110,5 @@ def _plain_messages() -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            click.echo(f"Error: {error}", err=True)
+            click.echo(f"Error: {_for_the_shell(error)}", err=True)
             sys.exit(2)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+from scipy.special import bdtr, bdtrc
 
 import designs
 import optvb
@@ -38,7 +39,7 @@ class Request:
 
 def run(request: Request) -> Report:
     table = Table.read(request.units)
-    if request.id_column or request.edges or table.has("id"):
+    if request.id_column or request.edges or table.identifies("id"):
         ids = read_ids(table, request.id_column or "id")
     else:
         ids = pd.Index([f"line {line}" for line in table.cells.index])
@@ -96,7 +97,7 @@ def run(request: Request) -> Report:
 
 def _design(request: Request, table: Table, z: pd.Series) -> designs.Design:
     blocks, clusters = (
-        None if column is None else table.text(column).set_axis(z.index)
+        None if column is None else table.labels(column).set_axis(z.index)
         for column in (request.block, request.cluster)
     )
     if request.p is None:
@@ -106,9 +107,13 @@ def _design(request: Request, table: Table, z: pd.Series) -> designs.Design:
             "--p declares independent assignment, and --block fixed numbers within blocks. Give "
             "the one that describes the experiment."
         )
+    drawn = z if clusters is None else z.groupby(clusters).first()
+    treated, count = int(drawn.sum()), len(drawn)
+    if min(bdtr(treated, count, request.p), bdtrc(treated - 1, count, request.p)) < 1e-5:
+        warn(f"{treated:,} of {count:,} are treated, which --p {request.p:g} makes very unlikely.")
     if clusters is None:
         return designs.Bernoulli(len(z), pd.Series(request.p, z.index))
-    return designs.Clustered(clusters, designs.Bernoulli(clusters.nunique(), request.p))
+    return designs.Clustered(clusters, designs.Bernoulli(count, request.p))
 
 
 def _source(request: Request) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.errors import InputError, counted, listing
-from designs.inputs import as_choice, as_floats, unit_names
+from designs.inputs import as_choice, as_floats, in_order, unit_names
 from optvb.estimators.estimand import Estimand
 
 
@@ -63,11 +63,12 @@ class FunctionEstimator(Estimator):
     function: Callable[[Ints], Any]
 
     def weights(self, estimand: Estimand, assignments: Ints, exposures: Ints) -> Floats:
-        n = assignments.shape[1]
+        n, what = assignments.shape[1], "The estimator's answer"
         weights = np.empty(assignments.shape)
         with np.errstate(divide="ignore", invalid="ignore"):  # 0/0 is how a ratio says "undefined"
             for row, assignment in zip(weights, assignments, strict=True):
-                answer = as_floats(self.function(assignment.copy()), "The estimator's weights")
+                answer = in_order(self.function(assignment.copy()), estimand.labels, what)
+                answer = as_floats(answer, what)
                 if answer.shape != (n,):
                     raise InputError(
                         f"The estimator returned shape {answer.shape}. It must return one weight "
@@ -85,11 +86,12 @@ class FunctionEstimator(Estimator):
 
 
 ESTIMATORS = {
-    "horvitz_thompson": WeightedMeans("Horvitz–Thompson", inverse_probability=True, ratio=False),
-    "hajek": WeightedMeans("Hájek", inverse_probability=True, ratio=True),
-    "difference_in_means": WeightedMeans(
-        "difference in means", inverse_probability=False, ratio=True
-    ),
+    estimator.name: estimator
+    for estimator in (
+        WeightedMeans("horvitz_thompson", inverse_probability=True, ratio=False),
+        WeightedMeans("hajek", inverse_probability=True, ratio=True),
+        WeightedMeans("difference_in_means", inverse_probability=False, ratio=True),
+    )
 }
 
 

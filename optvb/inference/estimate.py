@@ -41,8 +41,9 @@ def estimate(
     used = raw if raw is not None and raw.value >= 0 else form(positive_part(Q))
     if used is None:
         raise InputError(
-            "The residuals say nothing about the variance: each exposure has a single unit or "
-            'cluster. Use estimator="horvitz_thompson", whose bound needs no residuals.'
+            "The residuals say nothing about this bound: each exposure has a single unit or "
+            "cluster, or the bound depends on the data only through the exposures' means, as the "
+            'trace\'s can. Use the Frobenius() objective, or estimator="horvitz_thompson".'
         )
     if used is not raw:
         warn(

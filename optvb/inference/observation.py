@@ -9,7 +9,7 @@ import pandas as pd
 
 from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError, counted, listing
-from designs.inputs import as_column, as_floats, shared_labels, unit_names
+from designs.inputs import as_column, as_floats, labels_of, shared_labels, unit_names
 from optvb.errors import EmptyExposureError
 from optvb.estimators.linear import WeightedMeans
 from optvb.matrices import BlockMatrix
@@ -39,16 +39,15 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: BlockMatrix) 
 
     An outcome may be missing only if neither the estimator nor the quadratic `form` uses it.
     """
-    experiment = problem._experiment
-    if experiment is None:
-        raise InputError(
-            "This problem was built from matrices, so it has no design to estimate from. Build it "
-            "with Problem(design, ...) instead."
-        )
+    experiment = problem._require_experiment()
     design, estimand, levels = experiment.design, experiment.estimand, experiment.exposure.levels
     labels = estimand.labels
     if labels is None:
-        labels = shared_labels(outcome=outcome, assignment=assignment)
+        labels = shared_labels(
+            outcome=labels_of(outcome),
+            assignment=labels_of(assignment),
+            units=experiment.mask_labels,
+        )
     if np.ndim(outcome) == 2:
         raise InputError(
             f"outcome has shape {np.shape(outcome)}. Give one value per unit, and call estimate "
@@ -84,6 +83,8 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: BlockMatrix) 
         outcome.name if isinstance(outcome, pd.Series) and outcome.name is not None else "outcome"
     )
     values = np.where(known, y[units], 0.0)
+    if np.abs(values).max(initial=0) > 1e100:
+        raise InputError("The outcomes exceed 1e100, too large to square. Rescale them.")
     return Observation(
         experiment, observed.ravel(), blocks, units, values, weights[covered], counts, str(name)
     )
@@ -95,6 +96,6 @@ def _undefined(experiment: Experiment, counts: dict[Hashable, int]) -> str:
     empty = [level for level in experiment.estimand.contrast if not counts[level]]
     return (
         f"Exposure (or arm) {listing(empty)} is empty: no unit got it, so the "
-        f'{experiment.estimator.name} estimator is undefined. The estimator "horvitz_thompson" '
-        "can still be computed."
+        f'{experiment.estimator.name} estimator is undefined. With estimator="horvitz_thompson" an '
+        "estimate can still be computed."
     )

@@ -12,7 +12,8 @@ from designs.arrays import Floats, Ints
 from optvb.inference.calibration import calibrated_df
 from optvb.matrices import BlockMatrix, Layout
 
-_ROUNDING = 1e-12
+_NO_INFORMATION = 1e-5
+"""A smaller share of Q left in K is what an optimizer's tolerance leaves, not information."""
 _NEARLY_NORMAL = 100
 _MOST_CALIBRATED = 4000
 
@@ -62,7 +63,7 @@ def residual_form(
     RL = R @ L
     total = Q.trace()
     trace = total + np.trace(RL)
-    if not min(total, trace) > _ROUNDING * np.abs(Q.diagonal()).sum():
+    if not min(total, trace) > _NO_INFORMATION * np.abs(Q.diagonal()).sum():
         return None
     square = Q.data @ Q.data + 2 * np.vdot(R.T, Q @ L) + np.vdot(RL, RL.T)
     df = max(trace**2 / square, 1.0)

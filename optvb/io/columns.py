@@ -5,12 +5,12 @@ import pandas as pd
 from scipy import sparse
 
 from designs.arrays import Ints
-from designs.errors import InputError, counted, listing
+from designs.errors import InputError, counted
 from optvb.errors import warn
 from optvb.io.table import Table
 
-_CONTROL = {"0", "0.0", "false", "f", "no", "n", "control", "untreated", "placebo"}
-_TREATED = {"1", "1.0", "true", "t", "yes", "y", "treated", "treatment", "treat"}
+_CONTROL = {"0", "false", "f", "no", "n", "control", "untreated", "placebo"}
+_TREATED = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat"}
 
 
 def read_ids(units: Table, column: str) -> pd.Index:
@@ -29,19 +29,14 @@ def read_ids(units: Table, column: str) -> pd.Index:
 def read_arms(units: Table, column: str) -> tuple[Ints, list[str], bool]:
     """Each unit's arm, the arms' labels, and whether they plainly mean control and treated."""
     labels = units.text(column)
-    folded = labels.str.casefold()
+    folded = labels.str.casefold().str.removesuffix(".0")
     treated = folded.isin(_TREATED)
     if (treated | folded.isin(_CONTROL)).all() and max(
         folded[treated].nunique(), folded[~treated].nunique()
     ) == 1:
         names = [next(iter(labels[~treated]), "control"), next(iter(labels[treated]), "treated")]
         return treated.to_numpy(dtype=np.int64), names, True
-    if labels.nunique() > folded.nunique():
-        raise InputError(
-            f"{units.path}: some labels in {column!r} differ only in letter case: "
-            f"{listing(sorted(labels.unique()))}. Spell each arm in one way."
-        )
-    arms, distinct = pd.factorize(labels, sort=True)
+    arms, distinct = pd.factorize(units.labels(column), sort=True)
     return arms, list(distinct), False
 
 

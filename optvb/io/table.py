@@ -4,6 +4,7 @@ import codecs
 import csv
 import difflib
 import io
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pandas as pd
 from designs.arrays import Floats
 from designs.errors import InputError, listing
 
+_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _MISSING = ("", "NA", "N/A", "NaN", "nan", ".")
 
 
@@ -27,14 +29,8 @@ class Table:
     def read(cls, path: Path) -> "Table":
         text = _decode(path)
         first_line = text.lstrip().partition("\n")[0]
-        reader = csv.reader(
-            io.StringIO(text, newline=""), delimiter=max(",;\t", key=first_line.count)
-        )
-        try:
-            stripped = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-            rows = {line: row for line, row in stripped if any(row)}
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}. Save it as CSV.") from None
+        delimiter = max(",;\t", key=first_line.count)
+        rows = dict(_records(path, text, delimiter))
         if len(rows) < 2:
             raise InputError(f"{path} has no data. It needs a header line and at least one row.")
         header = rows.pop(first := next(iter(rows)))
@@ -47,8 +43,11 @@ class Table:
                 )
         return cls(path, pd.DataFrame(list(rows.values()), list(rows), header, dtype=object))
 
-    def has(self, name: str) -> bool:
-        return name in self.cells.columns
+    def identifies(self, name: str) -> bool:
+        """Whether there is such a column, with a different value in every row."""
+        if list(self.cells.columns).count(name) != 1:
+            return False
+        return bool(self.cells[name].is_unique and not self.cells[name].isin(_MISSING).any())
 
     def text(self, name: str) -> pd.Series:
         """A column in which no cell may be missing."""
@@ -57,9 +56,25 @@ class Table:
             raise InputError(f"{self.where(blank.idxmax())}: {name!r} is missing. Fill it in.")
         return column
 
+    def labels(self, name: str) -> pd.Series:
+        """A column of group labels, in which no group may be spelt in two ways."""
+        column = self.text(name)
+        spellings = column.drop_duplicates()
+        # "1.0" is how software writes 1, while "01" and "1.10" are likely codes of their own.
+        plain = spellings.str.casefold().str.replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
+        if plain.duplicated().any():
+            line = plain.duplicated().idxmax()
+            other = spellings[plain == plain[line]].iloc[0]
+            raise InputError(
+                f"{self.where(line)}: {name!r} is {column[line]!r}, and elsewhere {other!r}. If "
+                "they are the same, spell them in one way; if not, rename one."
+            )
+        return column
+
     def numbers(self, name: str) -> Floats:
-        """A numeric column, with NaN in its missing cells."""
+        """A numeric column, with NaN where missing. True and yes are 1; false and no are 0."""
         column = self._column(name)
+        column = column.str.casefold().map(_TRUTH).fillna(column)
         values = pd.to_numeric(column.mask(column.isin(_MISSING)), errors="coerce")
         if (bad := values.isna() & ~column.isin(_MISSING)).any():
             line = bad.idxmax()
@@ -84,6 +99,27 @@ class Table:
                 f"{self.path} has no column {name!r}. {hint}Its columns are {listing(names, 30)}."
             )
         return self.cells[name]
+
+
+def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not empty, each with its first line. A stray quote must not swallow any."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
+    line = 1
+    try:
+        for row in reader:
+            # A note may span lines, but not lines that are laid out like rows.
+            inside = (part for cell in row for part in cell.splitlines()[1:])
+            if len(row) > 1 and any(part.count(delimiter) >= len(row) - 1 for part in inside):
+                raise csv.Error(
+                    f"a quoted field runs on to line {reader.line_num}, over other rows"
+                )
+            if any(cells := [cell.strip() for cell in row]):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {line}: {error}. Look there for a quotation mark that is not closed."
+        ) from None
 
 
 def _decode(path: Path) -> str:

@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from designs.errors import InputError, counted
+from designs.errors import InputError, counted, show
+from designs.exposures.probabilities import ExposureProbabilities
 from optvb.certificate import Provenance
 from optvb.errors import warn
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.linear import Estimator, WeightedMeans
+from optvb.problem.moments import Moments
 
 _HEAVY_WEIGHT = 100
 _OVERFLOW = 1e-100
 _FEW_DRAWS_PER_ENTRY = 10
 _OFTEN_UNDEFINED = 0.05
+_FEW_SIGHTINGS = 20
+_OFF_TARGET = 0.5
 
 
 def review_weights(estimator: Estimator, estimand: Estimand, draws: int | None) -> None:
@@ -40,6 +44,46 @@ def review_weights(estimator: Estimator, estimand: Estimand, draws: int | None) 
         warn(
             "Units differ in their chances of exposure, so the difference in means is biased for "
             'the average effect, and its interval does not allow for that. Use estimator="hajek".'
+        )
+
+
+def review_draws(found: Moments, estimand: Estimand, probabilities: ExposureProbabilities) -> None:
+    """An exposure that a simulation hardly saw has an error that nothing in it can reveal."""
+    if found.seen is None:
+        return
+    seen = found.seen.reshape(len(found.levels), -1).round()
+    possible = probabilities.first[np.ix_(estimand.units, found.levels)].T > 0
+    missed = (seen == 0) & possible
+    scarce = missed if missed.any() else (seen < _FEW_SIGHTINGS) & possible
+    if not scarce.any():
+        return
+    block = scarce.any(axis=1).argmax()
+    names, level = (
+        estimand.names(np.flatnonzero(scarce[block])),
+        probabilities.levels[found.levels[block]],
+    )
+    times = "never" if missed.any() else f"fewer than {_FEW_SIGHTINGS} times"
+    message = (
+        f"In {found.provenance.draws:,} draws, unit {names} got exposure {show(level)} {times}, "
+        "although it can. The simulated covariance may then be far too small, by more than any "
+        "margin covers. Raise draws=, or leave such units out with a units= mask."
+    )
+    if missed.any():
+        raise InputError(message)
+    warn(message)
+
+
+def review_aim(found: Moments, estimand: Estimand) -> None:
+    """A function's weights should add up, on average, to the contrast that names its result."""
+    if found.mean is None:
+        return
+    wanted = estimand.coefficients
+    totals = found.mean.reshape(len(found.levels), -1).sum(axis=1)[: len(wanted)]
+    if np.abs(totals - wanted).max() > _OFF_TARGET * np.abs(wanted).max():
+        warn(
+            f"The estimator's weights average {', '.join(f'{total:.3g}' for total in totals)} over "
+            f"the exposures of the contrast {estimand}, so it estimates something else. Check the "
+            "function against contrast=."
         )
 
 

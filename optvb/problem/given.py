@@ -6,7 +6,7 @@ import numpy as np
 
 from designs.errors import InputError
 from designs.memory import require_memory
-from optvb.matrices import BlockMatrix, Layout, as_symmetric
+from optvb.matrices import BlockMatrix, Layout, as_symmetric, require_semidefinite
 
 _ROUNDING = 1e-10
 
@@ -24,12 +24,8 @@ def parse(
     require_memory(40.0 * layout.cells, work, "Split it into independent parts.")
     A, omega = BlockMatrix._cut(A, layout), BlockMatrix._cut(omega != 0, layout)
 
-    spectrum = np.concatenate([np.linalg.eigvalsh(blocks).ravel() for blocks in A._blocks])
-    if spectrum.min() < -_ROUNDING * spectrum.max():
-        raise InputError(
-            f"covariance is not positive semidefinite: it has the eigenvalue {spectrum.min():.6g}. "
-            "Pass Cov(v) itself; if it was simulated, take all its entries from the same draws."
-        )
+    remedy = "Pass Cov(v) itself; if it was simulated, take all its entries from the same draws."
+    require_semidefinite(A, "covariance", remedy)
     if (hidden := np.flatnonzero(omega.diagonal() & (A.diagonal() > 0))).size:
         raise InputError(
             f"Entry {hidden[0]} has variance but is never observed, since unobservable is True on "

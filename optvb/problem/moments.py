@@ -1,6 +1,6 @@
 """A = Cov(v) and the joint probabilities, in closed form, by enumeration or by simulation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +29,10 @@ class Moments:
     covariance: BlockMatrix
     joint: BlockMatrix
     provenance: Provenance
+    seen: Floats | None = None
+    """How many simulated assignments showed each outcome, if A rests on them."""
+    mean: Floats | None = None
+    """E[v], if it was computed from the estimator's own coefficients."""
 
 
 def require_dense(order: int) -> None:
@@ -93,7 +97,9 @@ def _of_counts(
         spectral_error=_spectral_error(A, second_moment(first), probabilities.draws),
         unseen_pairs=_unseen_pairs(joint, len(levels)),
     )
-    return _dense(levels, A, joint, provenance)
+    return replace(
+        _dense(levels, A, joint, provenance), seen=joint.diagonal() * probabilities.draws
+    )
 
 
 def of_coefficients(
@@ -135,9 +141,10 @@ def of_coefficients(
     kept = np.ix_(np.repeat(weighted, units), np.repeat(weighted, units))
     levels, A = levels[weighted], whole.scatter[kept] / whole.weight
     joint, exact_joint = together[kept] / whole.weight, not (undefined or probabilities.draws)
+    mean = whole.mean[np.repeat(weighted, units)]
     if sweep.draws is None:
         provenance = Provenance(method="enumeration", undefined_probability=float(undefined))
-        return _dense(levels, A, joint, provenance)
+        return replace(_dense(levels, A, joint, provenance), mean=mean)
     if exact_joint:
         events = _events(levels, estimand, probabilities)
         joint = probabilities._pairs(events[None], events[None])[0]
@@ -148,7 +155,7 @@ def of_coefficients(
         unseen_pairs=0 if exact_joint else _unseen_pairs(joint, len(levels)),
         undefined_probability=float(undefined / sweep.draws),
     )
-    return _dense(levels, A, joint, provenance)
+    return replace(_dense(levels, A, joint, provenance), seen=together[kept].diagonal(), mean=mean)
 
 
 def _coefficients(

@@ -37,6 +37,10 @@ class Experiment:
     """The level of each block of the stacked outcomes, as a position in `exposure.levels`."""
     ignores_level: bool
     """Whether adding a constant to all outcomes leaves the estimator's variance as it is."""
+    conditional: bool
+    """Whether the moments leave out assignments on which the estimator is undefined."""
+    mask_labels: pd.Index | None
+    """The labels of the `units` mask, which data must share if nothing else orders the units."""
 
 
 class Problem:
@@ -95,8 +99,7 @@ class Problem:
         chosen = as_estimator(estimator)
         linearized = _is_linearized(chosen, variance)
         _check_options(chosen, covariates, margin, min_joint)
-        carried = (design.labels, exposure.labels, labels_of(units))
-        labels = next((index for index in carried if index is not None), None)
+        labels = exposure.labels if design.labels is None else design.labels
         mask = as_mask(units, design.n, labels)
         order = len(weights) * (design.n if mask is None else int(mask.sum()))
         sweep = Sweep.plan(
@@ -112,8 +115,16 @@ class Problem:
         found = _moments(chosen, linearized, estimand, exposure, probabilities, sweep)
 
         ignores_level = _is_constant(found.covariance, np.ones(len(found.covariance), dtype=bool))
+        conditional = found.provenance.undefined_probability > 0
         self._experiment = Experiment(
-            design, exposure, estimand, chosen, found.levels, ignores_level
+            design,
+            exposure,
+            estimand,
+            chosen,
+            found.levels,
+            ignores_level,
+            conditional,
+            labels_of(units),
         )
         self._provenance = replace(found.provenance, linearized=linearized)
         self.covariance, self.joint = found.covariance, found.joint
@@ -121,6 +132,8 @@ class Problem:
         if margin and (error := self._provenance.spectral_error):
             self._provenance = replace(self._provenance, margin=error)
             self.covariance = _with_margin(self.covariance, error)
+        advice.review_draws(found, estimand, probabilities)
+        advice.review_aim(found, estimand)
         own_weights = not isinstance(chosen, WeightedMeans)
         advice.review_covariance(self._provenance, len(self.covariance), own_weights)
 
@@ -136,6 +149,11 @@ class Problem:
     @property
     def design(self) -> Design | None:
         return self._experiment.design if self._experiment else None
+
+    @property
+    def exposure(self) -> Exposure | None:
+        """The exposure mapping, with its units in the design's order."""
+        return self._experiment.exposure if self._experiment else None
 
     @property
     def contrast(self) -> dict[Hashable, float] | None:
@@ -159,6 +177,14 @@ class Problem:
         units = estimand.units if estimand.labels is None else estimand.labels[estimand.units]
         units = pd.Index(units).to_flat_index()
         return pd.MultiIndex.from_product([levels, units], names=["exposure", "unit"])
+
+    def _require_experiment(self) -> Experiment:
+        if self._experiment is None:
+            raise InputError(
+                "This problem was built from matrices, so it has no design to estimate from. Build "
+                "it with Problem(design, ...) instead."
+            )
+        return self._experiment
 
     def __repr__(self) -> str:
         size = counted(len(self.covariance), "potential outcome")

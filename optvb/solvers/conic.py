@@ -1,49 +1,186 @@
-"""The Frobenius bound through cvxpy: slow, but independent of the native solver."""
+"""Every objective through cvxpy: slow, but independent of the native solvers."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
 from designs.arrays import Floats
+from designs.errors import InputError
+from designs.memory import require_memory
 from optvb.errors import SolverError
 from optvb.solvers.linalg import positive_factor
+from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
+from optvb.solvers.program import Blocks, Candidate, Linear, Norm, Program
+from optvb.solvers.repair import young
 
-_SETTINGS: dict[str, list[dict[str, Any]]] = {
+SETTINGS: dict[str, list[dict[str, Any]]] = {
     "scs": [{"eps_abs": eps, "eps_rel": eps, "max_iters": 20_000} for eps in (1e-7, 1e-9, 1e-11)],
-    "clarabel": [
-        {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol} for tol in (1e-9, 1e-12)
-    ],
+    "clarabel": [{"tol_gap_abs": t, "tol_gap_rel": t, "tol_feas": t} for t in (1e-9, 1e-12)],
 }
+_TIME_LIMITS = {"scs": "time_limit_secs", "clarabel": "time_limit"}
 
 
-def conic(
-    solver: str, A: Floats, pairs: Pairs, tolerance: float, report: Callable[[float], None]
-) -> Iterator[tuple[Floats, Floats]]:
-    """Factors (V, U) of S = VVᵀ and Z = UUᵀ, at ever tighter settings of the solver."""
+def require_room(solver: str, cones: Sequence[int], native: bool = True) -> None:
+    """Refuse semidefinite cones of these orders if they would not fit."""
+    # An interior-point method stores and factors a dense matrix of order N(N + 1)/2 for each.
+    needed = sum(14.0 * order**4 if solver == "clarabel" else 4500.0 * order**2 for order in cones)
+    other = "auto" if native else "scs"
+    require_memory(
+        needed,
+        f"Solving for {cones[0] if cones else 0:,} connected potential outcomes with {solver}",
+        "Cover fewer units, or use a built-in objective and no constraints."
+        if solver == other
+        else f'Use solver="{other}", which needs far less.',
+    )
+
+
+def cones_for(atom: Linear | Norm, order: int) -> list[int]:
+    """The orders of the semidefinite cones that an atom's expression adds."""
+    if isinstance(atom, Linear) or atom.entrywise or atom.p == 2:
+        return []
+    return [order] if math.isinf(atom.p) else [2 * order] * len(_halvings(atom.p))
+
+
+def attempts(solver: str, problem: Any, monitor: Monitor) -> Iterator[None]:
+    """Solve at ever tighter settings, pausing whenever the variables hold an answer."""
     import cvxpy as cp
 
-    B = cp.Variable(A.shape, symmetric=True)
-    conservative = B >> A
-    constraints = [conservative, B[pairs.rows, pairs.columns] == 0]
-    program = cp.Problem(cp.Minimize(cp.sum_squares(B) / 2), constraints)
     answered, failure = False, None
-    for settings in _SETTINGS[solver]:
+    for settings in SETTINGS[solver]:
+        if math.isfinite(monitor.deadline):
+            settings = settings | {_TIME_LIMITS[solver]: max(monitor.remaining, 1e-3)}
         try:
-            with warnings.catch_warnings():  # accuracy is judged by the proven gap instead
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                program.solve(solver=solver.upper(), warm_start=solver == "scs", **settings)
+            with warnings.catch_warnings():  # accuracy is judged by our own checks instead
+                warnings.simplefilter("ignore", UserWarning)
+                problem.solve(solver=solver.upper(), warm_start=solver == "scs", **settings)
         except cp.SolverError as error:
             failure = error
             break
-        if B.value is None or conservative.dual_value is None:
+        if problem.status not in cp.settings.SOLUTION_PRESENT:
             break
         answered = True
+        yield
+        if monitor.expired:
+            break
+    if answered or monitor.expired:
+        return
+    if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+        raise InputError(
+            f"The program is {problem.status}. A valid bound must satisfy the constraints, and the "
+            "objective must have a minimum: loosen the constraints, or add a norm."
+        )
+    raise SolverError(f"{solver} found no solution ({failure or problem.status}). Try another.")
+
+
+def frobenius(
+    solver: str, A: Floats, pairs: Pairs, monitor: Monitor
+) -> Iterator[tuple[Floats, Floats]]:
+    """Ever better factors (V, U) of S = VVᵀ and Z = UUᵀ, for the objective ½‖B‖²."""
+    import cvxpy as cp
+
+    B, constraints = valid_bound(A, pairs)
+    for _ in attempts(solver, cp.Problem(cp.Minimize(cp.sum_squares(B) / 2), constraints), monitor):
         # Only Y = −Z on Ω is taken from the solver; (A − Y)₊ is the best Z that goes with it.
         shifted = A.copy()
-        pairs.put(shifted, pairs.of(A) + pairs.of(conservative.dual_value))
+        pairs.put(shifted, pairs.of(A) + pairs.of(constraints[0].dual_value))
         yield positive_factor(B.value - A), positive_factor(shifted)
-    if not answered:
-        raise SolverError(
-            f'{solver} returned no solution ({failure or program.status}). Use solver="auto".'
+
+
+def general(solver: str, program: Program, monitor: Monitor) -> Iterator[Candidate]:
+    """Ever better candidates. Each atom sees a copy of B, whose multiplier is its subgradient."""
+    import cvxpy as cp
+
+    B, validity = zip(*map(valid_bound, program.A, program.pairs), strict=True)
+    constraints = [constraint for some in validity for constraint in some]
+    values, linear = (
+        [],
+        program.express([cp.Variable(nonneg=True)] * len(program.atoms)).is_affine(),
+    )
+    ties: dict[Linear | Norm, list[Any]] = {}
+    for atom in program.atoms:
+        if isinstance(atom, Linear):
+            value = cp.Variable()
+            terms = zip(atom.W, B, program.A, strict=True)
+            ties[atom] = [sum(cp.sum(cp.multiply(W, X - A)) for W, X, A in terms) == value]
+            value = (
+                value if linear else cp.pos(value)
+            ) + atom.offset  # a square needs a known sign
+        else:
+            symmetric = not atom.entrywise
+            copies = [cp.Variable(X.shape, symmetric=symmetric) for X in B]
+            ties[atom] = [X - copy == 0 for X, copy in zip(B, copies, strict=True)]
+            value = norm_expression(atom, copies, constraints)
+        constraints += ties[atom]
+        values.append(value)
+    unit = program.combine(program.measure(list(map(young, program.A, program.pairs))))[0] or 1.0
+    problem = cp.Problem(cp.Minimize(program.express(values) / unit), constraints)
+    for _ in attempts(solver, problem, monitor):
+        G: dict[Norm, Blocks] = {}
+        weights: dict[Linear, float] = {}
+        for atom in program.atoms:
+            duals = [np.asarray(tie.dual_value) for tie in ties[atom]]
+            if isinstance(atom, Linear):
+                weights[atom] = max(float(duals[0]), 0.0)
+            else:
+                G[atom] = duals if atom.entrywise else [(dual + dual.T) / 2 for dual in duals]
+        V = [positive_factor(X.value - A) for X, A in zip(B, program.A, strict=True)]
+        yield Candidate(
+            V, [positive_factor(some[0].dual_value.copy()) for some in validity], G, weights
         )
+
+
+def valid_bound(A: Floats, pairs: Pairs) -> tuple[Any, list[Any]]:
+    """A variable B, and the constraints that make it valid, the semidefinite one first."""
+    import cvxpy as cp
+
+    B = cp.Variable(A.shape, symmetric=True)
+    return B, [B >> A] + ([B[pairs.rows, pairs.columns] == 0] if len(pairs) else [])
+
+
+def norm_expression(norm: Norm, blocks: Sequence[Any], constraints: list[Any]) -> Any:
+    """A norm of a block-diagonal B ⪰ 0. Appends the constraints that define it."""
+    import cvxpy as cp
+
+    if norm.p == 2:
+        return cp.norm(cp.hstack([cp.vec(B, order="C") for B in blocks]))
+    if norm.entrywise:
+        return cp.norm(
+            cp.hstack([cp.norm(B[k], norm.p) for B in blocks for k in range(B.shape[0])])
+        )
+    t = cp.Variable(nonneg=True)
+    if math.isinf(norm.p):
+        constraints += [B << t * np.eye(B.shape[0]) for B in blocks]
+        return t
+    # ‖B‖ₚ ≤ t when B ⪯ t^(1 − 1/p) X^(1/p) and tr X ≤ t. That weighted geometric mean of tI and X
+    # is built from plain ones, each a semidefinite constraint.
+    halvings, traces = _halvings(norm.p), []
+    for B in blocks:
+        mean = {weight: cp.Variable(B.shape, symmetric=True) for weight in (*halvings, Fraction(1))}
+        mean[Fraction(0)] = t * np.eye(B.shape[0])
+        for weight, (low, high) in halvings.items():
+            constraints.append(
+                cp.bmat([[mean[low], mean[weight]], [mean[weight], mean[high]]]) >> 0
+            )
+        constraints.append(B << mean[next(iter(halvings))])
+        traces.append(cp.trace(mean[Fraction(1)]))
+    constraints.append(sum(traces) <= t)
+    return t
+
+
+def _halvings(p: float) -> dict[Fraction, tuple[Fraction, Fraction]]:
+    """From 1/p on, each weight as the midpoint of two others, until 0, 1 or a repeat is reached."""
+    weight = Fraction(1 / p).limit_denominator(20)
+    if abs(weight * p - 1) > 1e-12:
+        grid = 2 ** (18 + math.ceil(math.log2(p)))
+        weight = Fraction(min(round(grid / p), grid - 1), grid)
+    halvings: dict[Fraction, tuple[Fraction, Fraction]] = {}
+    while 0 < weight < 1 and weight not in halvings:
+        end = Fraction(2 * weight >= 1)
+        halvings[weight] = end, 2 * weight - end
+        weight = 2 * weight - end
+    return halvings

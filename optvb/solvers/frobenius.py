@@ -1,6 +1,6 @@
 """Solve one connected problem with any solver, repair the answer, and prove its gap."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,40 +8,23 @@ import numpy as np
 
 from designs.arrays import Bools, Floats
 from designs.memory import require_memory
-from optvb.solvers.conic import conic
-from optvb.solvers.linalg import blas_threads
+from optvb.solvers import conic
+from optvb.solvers.linalg import blas_threads, unit_for
+from optvb.solvers.monitor import Monitor
 from optvb.solvers.newton import newton
 from optvb.solvers.pairs import Pairs
-from optvb.solvers.repair import repair
+from optvb.solvers.repair import repair, young
 from optvb.solvers.twins import Twins
 
 _GAP_FLOOR = 1e-8
 """Rounding hides differences far below this share of ‖A‖², so gaps are relative to at least it."""
 
 
-@dataclass(frozen=True)
-class Solver:
-    """A source of ever better factors of S and Z, and the bytes it needs for an order."""
-
-    iterates: Callable[
-        [Floats, Pairs, float, Callable[[float], None]], Iterator[tuple[Floats, Floats]]
-    ]
-    memory: Callable[[int], float]
-    remedy: str
-
-
-_USE_NATIVE = 'The native solver needs far less: use solver="auto".'
-SOLVERS = {
-    "native": Solver(
-        newton,
-        lambda order: 64.0 * order**2,
-        "Declare blocks or clusters if the design has them, cover fewer units with units=, or use "
-        "aronow_samii or neyman, which need no solver.",
-    ),
-    "scs": Solver(partial(conic, "scs"), lambda order: 4500.0 * order**2, _USE_NATIVE),
-    # An interior-point method stores and factors a dense matrix of order N(N + 1)/2.
-    "clarabel": Solver(partial(conic, "clarabel"), lambda order: 14.0 * order**4, _USE_NATIVE),
-}
+_NATIVE_BYTES = 64.0
+SMALLER = (
+    "Declare blocks or clusters if the design has them, cover fewer units with units=, or use "
+    "aronow_samii or neyman, which need no solver."
+)
 
 
 @dataclass(frozen=True)
@@ -73,22 +56,23 @@ class Quality:
         return cls(surplus, excess, floor, scale, max(part.residual for part in parts))
 
 
-def solve(
-    A: Floats, unobservable: Bools, solver: str, tolerance: float, report: Callable[[float], None]
-) -> tuple[Floats, Quality]:
-    """The valid bound of least Frobenius norm, to within `tolerance` if the solver gets there."""
+def solve(A: Floats, unobservable: Bools, solver: str, monitor: Monitor) -> tuple[Floats, Quality]:
+    """The valid bound of least Frobenius norm, to the tolerance if the solver gets there."""
     twins = Twins.find(A, unobservable)
-    method, order = SOLVERS[solver], len(twins.kept)
-    work = f"Solving for {order:,} connected potential outcomes with the {solver} solver"
-    require_memory(method.memory(order), work, method.remedy)
+    order = len(twins.kept)
+    if solver == "native":
+        work = f"Solving for {order:,} connected potential outcomes"
+        require_memory(_NATIVE_BYTES * order**2, work, SMALLER)
+    else:
+        conic.require_room(solver, [order])
     A, unobservable = twins.shrink(A, unobservable)
-    # A power of two, so that scaling rounds nothing.
-    scale = 2.0 ** np.frexp(A.diagonal().max(initial=np.finfo(float).tiny))[1]
+    scale = unit_for(A.diagonal())
     A /= scale
     pairs = Pairs(unobservable)
     with blas_threads(order):
         if pairs.of(A).any():
-            B, quality = _best(method.iterates(A, pairs, tolerance, report), A, pairs, tolerance)
+            method = newton if solver == "native" else partial(conic.frobenius, solver)
+            B, quality = _best(method(A, pairs, monitor), A, pairs, monitor)
         else:
             B, quality = A, Quality(0.0, 0.0, _GAP_FLOOR * float(np.vdot(A, A)), 1.0, 0.0)
     B *= scale
@@ -96,18 +80,22 @@ def solve(
 
 
 def _best(
-    iterates: Iterator[tuple[Floats, Floats]], A: Floats, pairs: Pairs, tolerance: float
+    iterates: Iterator[tuple[Floats, Floats]], A: Floats, pairs: Pairs, monitor: Monitor
 ) -> tuple[Floats, Quality]:
     best: tuple[Floats, Quality] | None = None
-    for V, U in iterates:
-        B, residual = repair(A, pairs, V)
+    U = np.zeros((len(A), 0))
+    for V, U in () if monitor.expired else iterates:
+        B, _, residual = repair(A, pairs, V)
         quality = _prove(A, B, pairs, U, residual)
+        if max(quality.gap, residual) <= monitor.tolerance / 2:  # halved, as blocks' floors add up
+            return B, quality
         if best is None or max(quality.gap, residual) < max(best[1].gap, best[1].residual):
             best = B, quality
-        if max(quality.gap, residual) <= tolerance / 2:  # halved, as blocks' floors add up
+        if monitor.expired:
             break
-    assert best is not None, "every solver yields or raises"
-    return best
+    B = young(A, pairs)
+    quality = _prove(A, B, pairs, U, 0.0)
+    return best if best and best[1].excess <= quality.excess + quality.floor else (B, quality)
 
 
 def _prove(A: Floats, B: Floats, pairs: Pairs, U: Floats, residual: float) -> Quality:
@@ -124,4 +112,10 @@ def _prove(A: Floats, B: Floats, pairs: Pairs, U: Floats, residual: float) -> Qu
     Z -= B
     surplus += np.vdot(Z, Z) / 2
     excess = np.vdot(S, A) + np.vdot(S, S) / 2
-    return Quality(float(surplus), float(excess), _GAP_FLOOR * size, 1.0, residual)
+    return Quality(
+        float(min(surplus, max(excess, 1e-15 * size))),
+        float(excess),
+        _GAP_FLOOR * size,
+        1.0,
+        residual,
+    )

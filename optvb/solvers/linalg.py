@@ -29,6 +29,11 @@ def product_precision(scales: Floats) -> type[np.floating[Any]]:
     return np.float32 if scales.max() < 1e12 * scales.min() else np.float64
 
 
+def unit_for(diagonal: Floats) -> float:
+    """A power of two near the largest entry, so that scaling by it rounds nothing."""
+    return float(2.0 ** np.frexp(diagonal.max(initial=np.finfo(float).tiny))[1])
+
+
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:
     """Ascending eigenvalues and eigenvectors, in the matrix's own precision. Destroys it."""
     return scipy.linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
@@ -41,15 +46,23 @@ def positive_factor(matrix: Floats) -> Floats:
 
 
 def conjugate_gradients(
-    apply: Callable[[Floats], Floats], target: Floats, diagonal: Floats, accuracy: float, limit: int
+    apply: Callable[[Floats], Floats],
+    target: Floats,
+    preconditioner: Floats | Callable[[Floats], Floats],
+    accuracy: float,
+    limit: int,
 ) -> Floats:
-    """Solve a positive semidefinite system roughly, preconditioned by its diagonal.
+    """Solve a positive semidefinite system roughly, given its diagonal or a rough inverse.
 
     Unlike SciPy's, this measures the residual in the preconditioner's norm, which keeps badly
     scaled equations in play, and it stops where rounding has used up the curvature.
     """
+
+    def roughly(x: Floats) -> Floats:
+        return preconditioner(x) if callable(preconditioner) else x / preconditioner
+
     solution, residual = np.zeros_like(target), target.copy()
-    direction = residual / diagonal
+    direction = roughly(residual.copy())
     size = residual @ direction
     goal = accuracy**2 * size
     for step in range(limit):
@@ -57,10 +70,23 @@ def conjugate_gradients(
             break
         image = apply(direction)
         curvature = direction @ image
-        if curvature <= 1e-14 * (direction @ (diagonal * direction)):
+        if curvature <= 1e-14 * size:
             return solution if step else direction
         solution += size / curvature * direction
         residual -= size / curvature * image
-        previous, size = size, residual @ (residual / diagonal)
-        direction = residual / diagonal + size / previous * direction
+        guess = roughly(residual)
+        previous, size = size, residual @ guess
+        direction = guess + size / previous * direction
     return solution
+
+
+def is_definite(matrix: Floats) -> bool:
+    """Whether a symmetric matrix is positive definite by more than rounding, at a unit diagonal."""
+    if not (matrix.diagonal() > 0).all():
+        return False
+    scale = matrix.diagonal() ** -0.5
+    try:
+        np.linalg.cholesky(matrix * np.outer(scale, scale) - 1e-10 * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True

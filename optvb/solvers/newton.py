@@ -5,13 +5,14 @@ S = (Y − A)₊ and Z = (A − Y)₊, and the gradient of φ is B on Ω. So the
 and an iteration costs one eigendecomposition and a few matrix products.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from designs.arrays import Floats
 from optvb.solvers.linalg import conjugate_gradients, eigh, product_precision
+from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
 
 _MAX_ITERATIONS = 200
@@ -24,22 +25,19 @@ _SINGLE_FLOOR = 2e-5
 """Single precision serves diagonals within this range, down to about this error."""
 
 
-def newton(
-    A: Floats, pairs: Pairs, tolerance: float, report: Callable[[float], None]
-) -> Iterator[tuple[Floats, Floats]]:
-    """Ever better factors (V, U) of S = VVᵀ and Z = UUᵀ, for as long as the caller wants more.
-
-    `report` hears the share of the way that has been covered.
-    """
+def newton(A: Floats, pairs: Pairs, monitor: Monitor) -> Iterator[tuple[Floats, Floats]]:
+    """Ever better factors (V, U) of S = VVᵀ and Z = UUᵀ, for as long as the caller wants more."""
     cheap = len(A) <= _CHEAP_ORDER
     # After repair the gap is about the mean square of the errors, of which this is the largest.
-    goal = 1e-11 if cheap else min(4 * np.sqrt(tolerance), 1e-2)
+    goal = 1e-11 if cheap else min(4 * np.sqrt(monitor.tolerance), 1e-2)
     y, b = _start(A, pairs)
     single = not cheap and b.max() < _SINGLE_RANGE * b.min()
     point = best = _Point(A, pairs, y, np.float32 if single else np.float64)
     stalls = 0
     for _ in range(_MAX_ITERATIONS):
-        report(float(np.log(np.clip(best.error, goal, 1)) / np.log(goal)))
+        monitor.approach(best.error, max(goal, 1e-16))
+        if monitor.expired:
+            break
         if point.error <= goal:
             yield point.factors()
             goal = point.error / 30

@@ -6,14 +6,28 @@ from designs.arrays import Floats
 from optvb.solvers.linalg import conjugate_gradients, product_precision
 from optvb.solvers.pairs import Pairs
 
-_POLISH_ROUNDS = 3
+_POLISH_ROUNDS = 5
 _POLISHED = 1e-10
 
 
-def repair(A: Floats, pairs: Pairs, V: Floats) -> tuple[Floats, float]:
-    """A valid bound near A + VVᵀ, and the scaled residual on Ω that Young's slack absorbed."""
-    V, a = V.astype(float), pairs.of(A)
-    b = A.diagonal() + np.vecdot(V, V)
+def young(A: Floats, pairs: Pairs) -> Floats:
+    """The Aronow–Samii bound, which every solver has to beat."""
+    B = A + np.diag(pairs.sum_at(np.abs(pairs.of(A)), np.abs(pairs.of(A))))
+    pairs.put(B, 0.0)
+    return B
+
+
+def row_sizes(A: Floats, V: Floats) -> Floats:
+    """The diagonal of A + VVᵀ. A row without variance counts as the least of the others."""
+    variance = A.diagonal()
+    least = variance[variance > 0].min(initial=1.0)
+    return np.where(variance > 0, variance, least) + np.vecdot(V, V)
+
+
+def repair(A: Floats, pairs: Pairs, V: Floats) -> tuple[Floats, Floats, float]:
+    """A valid bound near A + VVᵀ, the V it is made of, and the scaled residual that was left."""
+    V, a = np.ascontiguousarray(V, dtype=float), pairs.of(A)
+    b = row_sizes(A, V)
     V = _polish(V, a, b, pairs)
     B = V @ V.T
     B += A
@@ -22,7 +36,7 @@ def repair(A: Floats, pairs: Pairs, V: Floats) -> tuple[Floats, float]:
     ratio = np.sqrt(b[pairs.columns] / b[pairs.rows])
     B[np.diag_indices_from(B)] += pairs.sum_at(residual * ratio, residual / ratio)
     pairs.put(B, 0.0)
-    return B, float(np.max(residual / np.sqrt(b[pairs.rows] * b[pairs.columns]), initial=0))
+    return B, V, float(np.max(residual / np.sqrt(b[pairs.rows] * b[pairs.columns]), initial=0))
 
 
 def _polish(V: Floats, a: Floats, b: Floats, pairs: Pairs) -> Floats:

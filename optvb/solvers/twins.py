@@ -32,6 +32,14 @@ class Twins:
         position[kept[order]] = np.arange(len(kept))
         return cls(kept[order], position[leader], np.sqrt(sizes[order]))
 
+    @classmethod
+    def none(cls, unobservable: Bools) -> "Twins":
+        """For objectives that tell twins apart: leave out only what is never observed."""
+        seen = ~unobservable.diagonal()
+        return cls(
+            np.flatnonzero(seen), np.where(seen, np.cumsum(seen) - 1, -1), np.ones(seen.sum())
+        )
+
     def shrink(self, A: Floats, unobservable: Bools) -> tuple[Floats, Bools]:
         small = _submatrix(A, self.kept)
         if (self.roots > 1).any():

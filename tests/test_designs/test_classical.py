@@ -59,6 +59,17 @@ def test_from_assignment_aligns_series_and_counts_clusters():
     np.testing.assert_array_equal(design.check(frame.z[::-1]), frame.z)
 
 
+def test_labelled_arms_are_matched_by_label():
+    sizes = pd.DataFrame({1: [1, 1], 0: [3, 3]}, index=["a", "b"])
+    for design in (
+        designs.Bernoulli(8, arm_probabilities=pd.Series({1: 0.25, 0: 0.75})),
+        designs.Bernoulli(2, arm_probabilities=sizes / 4),
+        designs.Complete(8, arm_sizes={1: 2, 0: 6}),
+        designs.Blocked(list("aaaabbbb"), arm_sizes=sizes),
+    ):
+        np.testing.assert_allclose(design.arm_probabilities[:, 1], 0.25)
+
+
 def test_the_default_treats_half():
     assert designs.Complete(7).sample(rng=0).sum() == 3
     assert designs.Blocked([0] * 4 + [1] * 6).sample(rng=0)[4:].sum() == 3
@@ -101,6 +112,8 @@ BAD = [
     (lambda: designs.Blocked(list("aabb"), arm_sizes=[[1, 1], [1, 1]]), "mapping"),
     (lambda: designs.Blocked(list("aabb"), arm_sizes={"a": [1, 1], "b": [1, 1, 0]}), "every arm"),
     (lambda: designs.Blocked(["a", None, "a"]), "missing for unit 1"),
+    (lambda: designs.Blocked([1, 1, 2, 2], pd.Series([1, 1, 2, 2])), "not one per unit"),
+    (lambda: designs.Complete(4, arm_sizes={"t": 1, "c": 3}), "numbered"),
     (lambda: designs.Blocked([]), "one value per unit"),
     (lambda: designs.Paired(list("aabbb")), "Pair 'b'"),
     (lambda: designs.Clustered(list("aab"), designs.Complete(3, 1)), "2 clusters"),

@@ -31,6 +31,21 @@ def test_nodes_numbered_from_zero_are_positions():
     assert exposure([1, 0, 0]).tolist() == ["direct", "control", "indirect"]
 
 
+def test_other_integer_nodes_ascend_too():
+    exposure = designs.NeighborExposure(nx.DiGraph([(30, 10), (20, 30)]))
+    assert exposure([1, 0, 0]).tolist() == ["direct", "control", "indirect"]
+
+
+def test_labelled_assignments_get_labelled_exposures():
+    exposure = designs.NeighborExposure(nx.DiGraph([("a", "b"), ("b", "c")]))
+    z, expected = (
+        pd.Series({"c": 1, "a": 0, "b": 0}),
+        {"c": "direct", "a": "control", "b": "indirect"},
+    )
+    assert list(exposure(z).items()) == list(expected.items())
+    assert exposure(z.to_frame().T).iloc[0].to_dict() == expected
+
+
 def test_a_labelled_graph_follows_the_design():
     design = designs.Bernoulli(3, pd.Series({"c": 0.1, "a": 0.2, "b": 0.4}))
     exposure = designs.NeighborExposure(nx.DiGraph([("a", "b"), ("b", "c")]))
@@ -58,6 +73,7 @@ BAD = [
         lambda: designs.exposure_probabilities(designs.Blocked(pd.Series([1] * 3)), PATH),
         "unit 0, 1, 2",
     ),
+    (lambda: designs.exposure_probabilities(designs.Bernoulli(3, [0.1, 0.2, 0.3]), PATH), "names"),
     (lambda: designs.CustomExposure(lambda z: z, [0, 0]), "each once"),
     (lambda: designs.CustomExposure(lambda z: z + 1, [0, 1])([0, 1]), "returned 2"),
     (lambda: designs.CustomExposure(lambda z: 1, [0, 1])([0, 1]), "each of 2 units"),

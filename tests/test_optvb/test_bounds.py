@@ -39,7 +39,10 @@ def test_neyman_gives_the_textbook_blocked_variance(estimator):
         (optvb.Problem(designs.Paired(list("aabb"))), "two units"),
         (optvb.Problem(oracle.CASES["blocked"].design), "block 'a'"),
         (optvb.Problem(designs.Complete(6), units=np.arange(6) > 0), "all units"),
-        (optvb.Problem(designs.Complete(6), estimator=lambda z: 5 * z), "not valid"),
+        (
+            optvb.Problem(designs.Complete(6), estimator=lambda z: 1.3 * (2 * z - 1) / 3),
+            "not valid",
+        ),
     ],
 )
 def test_neyman_refuses_what_it_does_not_cover(problem, message):

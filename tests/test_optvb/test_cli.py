@@ -140,12 +140,21 @@ def test_unexposable_units_are_named_and_dropped_only_on_request(run):
         "\n" + CSV.replace(",", " , ") + ",,,,,,\n\n",
         UNITS.assign(z=UNITS.z == 1).to_csv(index=False),
         UNITS[::-1].to_csv(index=False),
+        UNITS.assign(z=[f"{z:.{i % 2}f}" for i, z in enumerate(UNITS.z)]).to_csv(index=False),
+        UNITS.assign(note='two\nlines, "quoted"').to_csv(index=False),
     ],
-    ids=["mark", "utf-16", "semicolons", "spaces", "booleans", "reversed"],
+    ids=["mark", "utf-16", "semicolons", "spaces", "booleans", "reversed", "decimals", "notes"],
 )
 def test_other_spellings_of_a_file_give_the_same_result(run, units):
     plain, other = (json.loads(run(f"{NETWORK} --json", text).stdout) for text in (CSV, units))
     assert other["std_error"] == pytest.approx(plain["std_error"])
+
+
+def test_an_unlikely_probability_is_flagged_and_true_counts_as_one(run):
+    assert "17 of 60" in run("--p 0.02").stderr
+    assert json.loads(run("--outcome funded --treatment funded --json").stdout)[
+        "estimate"
+    ] == pytest.approx(1)
 
 
 def test_loops_and_repeats_are_reported_on_standard_error(run):
@@ -172,7 +181,10 @@ def test_loops_and_repeats_are_reported_on_standard_error(run):
         ("", {"units": ""}, "no data"),
         ("", {"units": CSV + "060,,1,0,a,0,No\n"}, "needs: '060'"),
         ("", {"units": CSV + "060,1,,0,a,0,No\n"}, "line 62: 'z' is missing"),
-        ("", {"units": CSV + "007,1,1,0,a,0,No\n"}, "line 62.*'007'.*line 9"),
+        (NETWORK, {"units": CSV + "007,1,1,0,a,0,No\n"}, "line 62.*'007'.*line 9"),
+        ("", {"units": CSV.replace(",Yes", ',"Yes', 1)}, "line 2.*quotation"),
+        ("", {"units": CSV.replace(",Yes", ',"', 2)}, "line 2.*over other rows"),
+        ("--block block", {"units": CSV + "060,1,1,0.0,a,0,No\n"}, "'0.0', and elsewhere '0'"),
         ("", {"units": CSV + "060,1,5,1,0,a,0,No\n"}, "line 62: 8 fields"),
         ("", {"units": CSV.replace("arm", "y", 1)}, "several columns"),
         ("", {"units": CSV.replace("aide", "aidé").encode("cp1252")}, "UTF-8"),

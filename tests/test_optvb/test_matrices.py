@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import designs
 import optvb
@@ -29,6 +30,7 @@ def test_a_public_matrix_behaves_like_its_dense_form(matrix):
         lambda M: M[np.asarray(PROBLEM.unobservable)],
         lambda M: M[PROBLEM.unobservable],
         lambda M: (1.0 * M) @ M,
+        lambda M: M @ sparse.csr_array(x),
         np.trace,
         np.sum,
     ]

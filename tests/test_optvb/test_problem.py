@@ -90,7 +90,32 @@ def test_a_function_that_stays_in_the_contrast_adds_no_block():
 
 def test_an_undefined_function_is_conditioned_on_with_a_warning():
     with pytest.warns(optvb.OptvbWarning, match="undefined with probability 0.00243"):
-        optvb.Problem(designs.Bernoulli(5, 0.7), estimator=lambda z: z / z.sum())
+        optvb.Problem(designs.Bernoulli(5, 0.7), contrast={1: 1}, estimator=lambda z: z / z.sum())
+
+
+def test_a_function_that_misses_its_contrast_is_flagged():
+    with pytest.warns(optvb.OptvbWarning, match="average -1, 1"):
+        optvb.Problem(
+            designs.Complete(6, 2), contrast=(0, 1), estimator=lambda z: z / 2 - (1 - z) / 4
+        )
+
+
+def test_labelled_answers_of_functions_are_put_back_in_order():
+    design = designs.Blocked(pd.Series(0, list("fedcba")), 2)
+
+    def weights(z):
+        return pd.Series(z / 2 - (1 - z) / 4, design.labels).sort_index()
+
+    exposure = designs.CustomExposure(lambda z: pd.Series(z, design.labels).sort_index(), [0, 1])
+    problem = optvb.Problem(design, exposure=exposure, estimator=weights)
+    np.testing.assert_allclose(problem.covariance, optvb.Problem(design).covariance, atol=1e-15)
+    assert problem.exposure([1, 1, 0, 0, 0, 0]).tolist() == [1, 1, 0, 0, 0, 0]
+
+
+def test_the_order_of_a_mask_never_reorders_the_data():
+    y, z = pd.Series([1.0, 2, 4, 8, 16]), pd.Series([1, 1, 0, 0, 0])
+    with pytest.raises(optvb.InputError, match="different orders"):
+        optvb.analyze(y, z, designs.Bernoulli(5, oracle.P[:5]), units=(y < 10)[::-1])
 
 
 def test_a_ratio_with_fixed_denominators_is_exact_at_any_size():
@@ -184,6 +209,10 @@ BAD = [
     (lambda: optvb.Problem(designs.Bernoulli(300_000), variance="exact"), "600,000.*GB"),
     (lambda: oracle.network_problem(2001, nx.star_graph(2000)), "units= mask"),
     (lambda: optvb.Problem.from_matrices([[1, 2], [2, 1]], OFF), "eigenvalue -1"),
+    (
+        lambda: optvb.Problem.from_matrices([[1e11, 0, 0], [0, 1, 2], [0, 2, 1]], np.zeros((3, 3))),
+        "value -1",
+    ),
     (lambda: optvb.Problem.from_matrices([[1, 0.5], [0, 1]], OFF), "not symmetric"),
     (lambda: optvb.Problem.from_matrices([[1, 0], [0, np.nan]], OFF), "missing"),
     (lambda: optvb.Problem.from_matrices(np.eye(3), OFF), "order 3"),

@@ -81,6 +81,20 @@ def test_pairs_never_drawn_are_unobservable_and_counted():
     assert optvb.optimize(problem).certificate.unseen_pairs == 15
 
 
+def test_an_exposure_that_the_draws_miss_is_refused_whatever_the_margin():
+    def simulate(rarest):
+        design = designs.Bernoulli(20, [rarest] + [0.3] * 19)
+        return optvb.Problem(design, variance="exact", margin=True, draws=5000, rng=0)
+
+    with (
+        pytest.warns(optvb.OptvbWarning),
+        pytest.raises(optvb.InputError, match="unit 0 got exposure 1 never"),
+    ):
+        simulate(1e-7)
+    with pytest.warns(optvb.OptvbWarning, match="fewer than 20 times"):
+        simulate(2e-3)
+
+
 def test_draws_grow_with_the_problem_and_few_draws_are_flagged():
     def draws(n):
         problem = optvb.Problem(designs.Bernoulli(n, 0.3), variance="exact", rng=0)
@@ -93,7 +107,7 @@ def test_draws_grow_with_the_problem_and_few_draws_are_flagged():
 
 def test_a_seed_gives_one_covariance_for_any_number_of_workers():
     one, two = (
-        optvb.Problem(EXACT, estimator=lambda z: z - 0.3, draws=9000, rng=5, n_jobs=jobs)
+        optvb.Problem(EXACT, estimator=lambda z: (z - 0.3) / 6.3, draws=9000, rng=5, n_jobs=jobs)
         for jobs in (1, 2)
     )
     np.testing.assert_array_equal(one.covariance, two.covariance)

@@ -1,0 +1,65 @@
+"""The options of `optimize`, checked once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from designs.errors import InputError, show
+from designs.inputs import as_choice
+from optvb.bounds import custom
+from optvb.bounds.objectives import Frobenius, Objective
+from optvb.bounds.targeted import is_linear
+from optvb.solvers import conic
+
+
+@dataclass(frozen=True)
+class Request:
+    """Options of `optimize` that are known to be sound."""
+
+    objective: Objective
+    constraints: Callable[[Any, Any], Any] | None
+    solver: str
+    tolerance: float
+
+    @classmethod
+    def parse(
+        cls, objective: Any, constraints: Any, solver: str, tolerance: Any, time_limit: Any
+    ) -> "Request":
+        objective = Frobenius() if objective is None else objective
+        if not isinstance(objective, Objective):
+            raise TypeError(
+                f"objective must be an objective such as Frobenius(), not {objective!r}."
+            )
+        if not objective._atoms:
+            raise InputError(
+                "Every term of the objective has weight 0. Give one a positive weight."
+            )
+        if constraints is not None and not callable(constraints):
+            raise TypeError("constraints must be a function, as in lambda B, S: [B >= 0].")
+        for value, name, high in (
+            (tolerance, "tolerance", 1),
+            (time_limit, "time_limit", math.inf),
+        ):
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) <= high):
+                raise InputError(f"{name} must be above 0 and at most {high}, not {show(value)}.")
+        solver = as_choice(solver, "solver", ("auto", "native", *conic.SETTINGS))
+        request = cls(objective, constraints, solver, 1e-4)
+        if request.is_custom and solver == "native":
+            raise InputError('Your own objective or constraints need cvxpy. Use solver="auto".')
+        exacting = request.is_frobenius or (is_linear(objective) and objective._degree == 1)
+        return replace(request, tolerance=tolerance or (1e-6 if exacting else 1e-4))
+
+    @property
+    def is_custom(self) -> bool:
+        own = any(isinstance(atom, custom.Convex) for atom in self.objective._atoms)
+        return own or self.constraints is not None
+
+    @property
+    def is_frobenius(self) -> bool:
+        return not self.is_custom and set(self.objective._atoms) == {Frobenius()}
+
+    @property
+    def built_in_solver(self) -> str:
+        return "native" if self.solver == "auto" else self.solver

@@ -1,0 +1,100 @@
+"""How well a bound can be estimated, judged from the design alone."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from designs.arrays import Array, Floats, Ints
+from designs.memory import require_memory
+from designs.sweep import Sweep
+from optvb.errors import warn
+from optvb.matrices import BlockMatrix
+from optvb.problem.problem import Experiment, Problem
+
+_AMPLE_DF = 30
+_LOST_DF = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stability:
+    """Diagnostics of the unbiased estimate of a bound."""
+
+    df: float
+    """Its effective degrees of freedom for independent outcomes. Below about 10 it is erratic."""
+    design_factor: float
+    """The largest eigenvalue of the covariance of 1[k and l observed] / π_kl, over B's support."""
+    mse_limit: float
+    """`design_factor` · ‖B‖F² · max_outcome⁴, which its mean squared error cannot exceed."""
+    draws: int | None
+    """The assignments simulated for `design_factor`, which tend to overstate it; or None."""
+
+
+def review_stability(problem: Problem, B: BlockMatrix) -> None:
+    """Warn if the bound is much harder to estimate than the variance's own observable part."""
+    if problem.joint is None:
+        return
+    df, natural = (effective_df(matrix, problem.joint) for matrix in (B, problem.covariance))
+    if df < min(_AMPLE_DF, natural / _LOST_DF):
+        warn(
+            f"This bound is valid, but cannot be estimated well: its estimate has about {df:.1f} "
+            f"degrees of freedom where the design allows about {natural:.0f}, so intervals may "
+            "undercover. Use the Frobenius() objective, or add it to yours, as in "
+            "objective.normalized(problem) + Frobenius().normalized(problem)."
+        )
+
+
+def effective_df(B: BlockMatrix, joint: BlockMatrix) -> float:
+    """(tr B)² / Σ B_kl² / π_kl: twice the squared mean of yᵀQy over its variance, for white y."""
+    trace, total = B.diagonal().sum(), 0.0
+    if trace <= 0:
+        return np.inf
+    for blocks, chances in zip(B._blocks, BlockMatrix._cut(joint, B._layout)._blocks, strict=True):
+        total += np.sum((blocks[chances > 0] / trace) ** 2 / chances[chances > 0])
+    return float(1 / total)
+
+
+def design_factor(problem: Problem, B: BlockMatrix, sweep: Sweep) -> float:
+    """‖Cov(R)‖ of Harshaw (2021), Proposition 3.13, by Lanczos's method on the assignments."""
+    experiment = problem._experiment
+    assert experiment is not None
+    rows = sweep.draws or sweep.design.support_size
+    require_memory(
+        24.0 * rows * len(B) + 250 * B._layout.cells,
+        "The limit on the mean squared error",
+        "Use fewer draws=, or a smaller version of the design.",
+    )
+    batches = list(sweep.map(partial(_observed, experiment), "stability"))
+    seen = np.vstack([flags for (flags, _), _ in batches]).astype(float)
+    chances = np.concatenate([weights * defined for (_, defined), weights in batches])
+    chances /= chances.sum()
+    joint = BlockMatrix._cut(problem.joint, B._layout)._blocks
+    inverse = [(b != 0) / np.where(p > 0, p, np.inf) for b, p in zip(B._blocks, joint, strict=True)]
+    flags = [seen[:, stack].transpose(1, 0, 2) for stack in B._layout.stacks]
+    cuts = np.cumsum([stack.size for stack in inverse])
+
+    def apply(x: Floats) -> Floats:
+        scores = np.zeros(len(seen))
+        for part, weights, o in zip(np.split(x.ravel(), cuts[:-1]), inverse, flags, strict=True):
+            scores += np.vecdot(o @ (part.reshape(weights.shape) * weights), o).sum(axis=0)
+        scores = chances * (scores - chances @ scores)
+        parts = ((o.mT * scores) @ o * weights for weights, o in zip(inverse, flags, strict=True))
+        return np.concatenate([part.ravel() for part in parts])
+
+    start = apply(np.random.default_rng(0).standard_normal(cuts[-1]))
+    if len(start) == 1 or not start.any():
+        return float(apply(np.ones(len(start))).max())
+    operator = LinearOperator((len(start),) * 2, apply, dtype=float)
+    return float(eigsh(operator, 1, which="LA", tol=1e-6, v0=start)[0][0])
+
+
+def _observed(experiment: Experiment, assignments: Ints) -> tuple[Array, Array]:
+    """Which stacked outcomes each assignment shows, and whether the problem counts it."""
+    estimand = experiment.estimand
+    exposures = experiment.exposure._codes(assignments)[:, estimand.units]
+    defined: Array = np.ones(len(assignments), dtype=bool)
+    if experiment.conditional:
+        weights = experiment.estimator.weights(estimand, assignments, exposures)
+        defined = ~np.isnan(weights.sum(axis=1))
+    return np.hstack([exposures == level for level in experiment.levels]), defined

@@ -1,0 +1,207 @@
+"""Solve any built-in objective: choose the solver, repair its answers, and prove their gap."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from designs.arrays import Floats
+from designs.memory import require_memory
+from optvb.solvers import conic, frobenius
+from optvb.solvers.capped import capped
+from optvb.solvers.interior import interior
+from optvb.solvers.linalg import blas_threads, is_definite, positive_factor
+from optvb.solvers.monitor import Monitor
+from optvb.solvers.program import Blocks, Candidate, Linear, Norm, Program, inner
+from optvb.solvers.repair import repair, young
+from optvb.solvers.splitting import splitting
+from optvb.solvers.tighten import tighten
+
+_MOST_PAIRS = 12_000
+"""The largest Newton system that the interior-point methods factor."""
+_RIDGE = 1e-9
+_SLIVER = 1e-4
+_OPERATOR = Norm(math.inf)
+
+
+@dataclass(frozen=True)
+class Solution:
+    B: Blocks
+    V: Blocks | None
+    """Factors of the slack, less Young's part, if a solver supplied them."""
+    value: float
+    lower: float
+    residual: float = 0.0
+    gap: float = 1.0
+    admissible: bool = False
+    """Whether it was proved directly that no slack can be removed."""
+    note: str | None = None
+
+
+def solve(program: Program, solver: str, monitor: Monitor) -> Solution:
+    """The best valid bound that the solver reaches, admissible if the objective is monotone."""
+    with blas_threads(max(map(len, program.A))):
+        judge, weights = _Judge(program), _fixed_weights(program)
+        norms = [atom for atom in program.atoms if isinstance(atom, Norm)]
+        # Even a strictly monotone norm can be so flat that its near-optima keep removable slack.
+        sharp = any(isinstance(atom, Linear) and atom.definite for atom in program.atoms)
+        break_ties = not sharp and not any(norm.entrywise for norm in norms)
+        finer = replace(monitor, tolerance=monitor.tolerance * (0.7 if break_ties else 1))
+        if weights is not None and not norms:
+            solution = _linear(program, weights, solver, finer, judge)
+        else:
+            solution = judge.best(_candidates(program, weights, solver, finer), finer)
+        if break_ties and not (solution.admissible or monitor.expired):
+            solution = _tightened(program, solution, monitor, judge)
+    return solution
+
+
+class _Judge:
+    """Values and gaps of valid bounds."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.base = program.combine(program.at_covariance)[0]
+        lower = program.combine(program.least)[0]
+        B = list(map(young, program.A, program.pairs))
+        value = self.value(B)
+        self.floor = max(program.floor * (value - lower), 1e-8 * value, 1e-300)
+        self.fallback = self.scored(Solution(B, None, value, lower))
+
+    def value(self, B: Blocks) -> float:
+        return self.program.combine(self.program.measure(B))[0]
+
+    def scored(self, solution: Solution) -> Solution:
+        surplus = max(solution.value - solution.lower, 0) + 4 * np.finfo(float).eps * self.base
+        return replace(solution, gap=float(surplus / max(solution.value - self.base, self.floor)))
+
+    def best(self, candidates: Iterator[Candidate], monitor: Monitor) -> Solution:
+        program, best = self.program, self.fallback
+        for candidate in () if monitor.expired or best.gap <= monitor.tolerance else candidates:
+            B, V, residuals = zip(*map(repair, program.A, program.pairs, candidate.V), strict=True)
+            values = program.measure(list(B))
+            lower = max(best.lower, program.lower_limit(candidate, values))
+            found = Solution(list(B), list(V), program.combine(values)[0], lower, max(residuals))
+            best = self.scored(found if found.value <= best.value else replace(best, lower=lower))
+            if best.gap <= monitor.tolerance or monitor.expired:
+                break
+        return best
+
+
+def _fixed_weights(program: Program) -> Floats | None:
+    """The atoms' weights, if the objective is an increasing function of one weighted sum."""
+    base = program.measure(list(map(young, program.A, program.pairs))) + np.finfo(float).tiny
+    probes = np.random.default_rng(0).uniform(0.5, 2, (2, len(base))) * base
+    first, second = (program.combine(probe)[1] for probe in probes)
+    if first.min() > 0 and np.allclose(first / first.max(), second / second.max(), 1e-12, 0):
+        return first / first.max()
+    return None
+
+
+def _candidates(
+    program: Program, weights: Floats | None, solver: str, monitor: Monitor
+) -> Iterator[Candidate]:
+    orders = sorted(map(len, program.A), reverse=True)
+    if solver != "native":
+        extra = [n for atom in program.atoms for m in orders for n in conic.cones_for(atom, m)]
+        conic.require_room(solver, orders + extra)
+        yield from conic.general(solver, program, monitor)
+        return
+    norms = [atom for atom in program.atoms if isinstance(atom, Norm)]
+    linear = {}
+    if weights is not None and max(map(len, program.pairs)) <= _MOST_PAIRS:
+        terms = zip(program.atoms, weights.tolist(), strict=True)
+        linear = {atom: weight for atom, weight in terms if isinstance(atom, Linear)}
+    cells, systems = (sum(float(n) ** 2 for n in x) for x in (orders, map(len, program.pairs)))
+    work = f"Solving for {orders[0]:,} connected potential outcomes under this objective"
+    remedy = f"Frobenius() needs the least. {frobenius.SMALLER}"
+    if linear and not norms:
+        require_memory(130 * cells + 8.0 * max(map(len, program.pairs)) ** 2, work, remedy)
+        yield _by_interior(program, linear, monitor)
+    elif linear and weights is not None and norms == [_OPERATOR]:
+        require_memory(400 * cells + 8 * systems, work, remedy)
+        gamma = weights[list(program.atoms).index(_OPERATOR)]
+        for V, U, G in capped(program.A, program.target(linear), gamma, program.pairs, monitor):
+            yield Candidate(V, U, {_OPERATOR: G}, linear)
+    else:
+        require_memory((250 + 150 * len(norms)) * cells, work, remedy)
+        yield from splitting(program, _frobenius_start(program, monitor), monitor)
+
+
+def _by_interior(program: Program, weights: dict[Linear, float], monitor: Monitor) -> Candidate:
+    """A linear objective falls apart into its blocks, and equal blocks share one solve."""
+    solved: dict[bytes, tuple[Floats, Floats]] = {}
+    factors, share = [], 1 / len(program.A)
+    for k, (pairs, W) in enumerate(zip(program.pairs, program.target(weights), strict=True)):
+        a = pairs.of(program.A[k])
+        key = b"".join(part.tobytes() for part in (a, pairs.rows, pairs.columns, W))
+        if key not in solved:
+            solved[key] = interior(a, W, pairs, monitor.part(k * share, share))
+        factors.append(solved[key])
+    return Candidate([V for V, _ in factors], [U for _, U in factors], {}, weights)
+
+
+def _frobenius_start(program: Program, monitor: Monitor) -> Blocks:
+    rough, start = Monitor(1e-3, monitor.deadline), []
+    for A, pairs in zip(program.A, program.pairs, strict=True):
+        unobservable = np.zeros(A.shape, dtype=bool)
+        pairs.put(unobservable, True)
+        start.append(frobenius.solve(A, unobservable, "native", rough)[0])
+    return start
+
+
+def _linear(
+    program: Program, weights: Floats, solver: str, monitor: Monitor, judge: _Judge
+) -> Solution:
+    """Merge the atoms into one definite target, adding a faint ridge if they are singular."""
+    atoms = [atom for atom in program.atoms if isinstance(atom, Linear)]
+    W = program.target(dict(zip(atoms, weights.tolist(), strict=True)))
+    unit = max(block.diagonal().max() for block in W) or 1.0
+    ridge = 0.0 if all(map(is_definite, W)) else _RIDGE
+    atom = Linear([block / unit + ridge * np.eye(len(block)) for block in W], definite=True)
+    merged = replace(
+        program,
+        atoms=[atom],
+        combine=lambda t: (t[0], np.ones(1)),
+        express=sum,
+        floor=program.floor if ridge else 0.0,
+    )
+    finer = replace(monitor, tolerance=monitor.tolerance / 4)
+    found = _Judge(merged).best(_candidates(merged, np.ones(1), solver, finer), finer)
+
+    values = program.measure(found.B)
+    level, slopes = program.combine(values)
+    # Removable slack Q would lower the merged objective by at least ridge · tr Q.
+    trace = sum(np.trace(B - A) for B, A in zip(found.B, program.A, strict=True))
+    admissible = bool(ridge and found.value - found.lower <= _SLIVER * ridge * trace)
+    solution = judge.scored(replace(found, value=level, lower=judge.base, admissible=admissible))
+    if solution.gap <= monitor.tolerance and ridge:
+        return solution
+    # No valid bound, or with a ridge none of at most twice this trace, has a lower ⟨S, W⟩.
+    lowest = unit * (found.lower - 2 * ridge * trace)
+    reached = inner(W, list(map(np.subtract, found.B, program.A)))
+    lower = max(level - slopes.max() * (reached - lowest), judge.base)
+    note = (
+        "The target is singular, so the gap is among bounds with at most twice this slack's trace."
+    )
+    return judge.scored(replace(solution, lower=lower, note=note if ridge else None))
+
+
+def _tightened(program: Program, solution: Solution, monitor: Monitor, judge: _Judge) -> Solution:
+    """The solution without its removable slack, unless rounding makes that worse."""
+    V = solution.V or [positive_factor(B - A) for B, A in zip(solution.B, program.A, strict=True)]
+    # Interior points keep slivers of slack in every direction. Cutting them off first is quick,
+    # but can cost more than the tolerance allows.
+    for sliver in (_SLIVER, _SLIVER**2):
+        blocks = zip(program.A, program.pairs, V, strict=True)
+        B, residuals, proofs = zip(
+            *(tighten(*block, sliver, monitor) for block in blocks), strict=True
+        )
+        changed = replace(
+            solution, B=list(B), V=None, residual=max(residuals), admissible=all(proofs)
+        )
+        tight = judge.scored(replace(changed, value=judge.value(changed.B)))
+        if tight.admissible and tight.gap <= max(solution.gap, monitor.tolerance):
+            return tight
+    return solution

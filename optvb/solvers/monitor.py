@@ -1,0 +1,33 @@
+"""What a running solver is told, and what it tells: the deadline, and its progress."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Monitor:
+    tolerance: float
+    deadline: float = math.inf
+    """On the clock of `time.monotonic`."""
+    report: Callable[[float], None] = lambda share: None
+    """Hears the share of the work that is done."""
+
+    @property
+    def remaining(self) -> float:
+        return self.deadline - time.monotonic()
+
+    @property
+    def expired(self) -> bool:
+        return self.remaining <= 0
+
+    def approach(self, error: float, goal: float) -> None:
+        """Report an error on its way from 1 down to `goal`."""
+        self.report(math.log(min(max(error, goal), 1)) / math.log(goal))
+
+    def part(self, start: float, share: float) -> "Monitor":
+        """The monitor of a piece of the work."""
+        return Monitor(
+            self.tolerance, self.deadline, lambda done: self.report(start + share * done)
+        )
