@@ -1,5 +1,6 @@
 """Turn what users pass into clean arrays, matching by label wherever there are labels."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -18,6 +19,14 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     if not whole or value < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {show(value)}.")
     return int(value)
+
+
+def as_positive(value: Any, name: str, most: float = math.inf) -> float:
+    """A number above zero."""
+    if not isinstance(value, Real) or not 0 < float(value) <= most:
+        limit = "" if math.isinf(most) else f" and at most {most:g}"
+        raise InputError(f"{name} must be a number above 0{limit}, not {show(value)}.")
+    return float(value)
 
 
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:

@@ -1,3 +1,7 @@
+from .admissibility.audit import audit, estimate_variance
+from .admissibility.batch import audit_batch
+from .admissibility.check import check_admissibility
+from .admissibility.report import Report
 from .analysis import analyze
 from .bounds.bound import Bound
 from .bounds.classical import aronow_samii, neyman
@@ -17,6 +21,7 @@ from .errors import (
     UnexposableError,
 )
 from .inference.result import Result
+from .io.audits import write_audits
 from .problem.problem import Problem
 
 __version__: str
@@ -35,6 +40,7 @@ __all__ = [
     "Operator",
     "OptvbWarning",
     "Problem",
+    "Report",
     "Result",
     "Schatten",
     "SolverError",
@@ -44,6 +50,11 @@ __all__ = [
     "UnexposableError",
     "analyze",
     "aronow_samii",
+    "audit",
+    "audit_batch",
+    "check_admissibility",
+    "estimate_variance",
     "neyman",
     "optimize",
+    "write_audits",
 ]

@@ -2,13 +2,12 @@
 
 from dataclasses import asdict
 from functools import cached_property
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
 from designs.arrays import Floats, Seed
-from designs.errors import InputError, show
+from designs.inputs import as_positive
 from designs.memory import require_memory
 from designs.sweep import Sweep
 from optvb.certificate import Certificate
@@ -42,11 +41,19 @@ class Bound:
             review_stability(problem, self.matrix)
 
     @classmethod
-    def _of(cls, problem: Problem, matrix: BlockMatrix | Floats, name: str, **proved: Any) -> Self:
-        """A bound of our own making. It is valid, or it is not returned."""
+    def _unreviewed(
+        cls, problem: Problem, matrix: BlockMatrix | Floats, name: str, **proved: Any
+    ) -> Self:
+        """Checked like any bound, but with no advice on its use."""
         bound = cls.__new__(cls)
         blocks = matrix if isinstance(matrix, BlockMatrix) else _as_blocks(problem, matrix)
         bound._certify(problem, blocks, name, **proved)
+        return bound
+
+    @classmethod
+    def _of(cls, problem: Problem, matrix: BlockMatrix | Floats, name: str, **proved: Any) -> Self:
+        """A bound of our own making. It is valid, or it is not returned."""
+        bound = cls._unreviewed(problem, matrix, name, **proved)
         if not bound.certificate.valid:
             raise InvalidBoundError(
                 f"The {name} bound is not valid for this problem: {bound.certificate.violation}. "
@@ -113,8 +120,7 @@ class Bound:
             progress: Whether long work shows a progress bar.
         """
         design = self._require_estimable().design
-        if not isinstance(max_outcome, Real) or not 0 < float(max_outcome) < np.inf:
-            raise InputError(f"max_outcome must be a positive number, not {show(max_outcome)}.")
+        max_outcome = as_positive(max_outcome, "max_outcome")
         sweep = Sweep.plan(design, events=0, draws=draws, rng=rng, n_jobs=None, progress=progress)
         factor = design_factor(self.problem, self.matrix, sweep)
         size = sum(float(np.vdot(stack, stack)) for stack in self.matrix._blocks)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from designs.arrays import Bools, Floats
+from designs.arrays import Array
 from optvb.matrices import BlockMatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.frobenius import Quality, solve
@@ -23,7 +23,7 @@ def frobenius_bound(problem: Problem, solver: str, monitor: Monitor) -> tuple[Bl
         problem.covariance._blocks, problem.unobservable._blocks, costs, strict=True
     ):
         stacks.append(np.empty_like(A))
-        for equal in _equal_blocks(A, omega):
+        for equal in equal_blocks(A, omega):
             share = cost * len(equal) / total
             stacks[-1][equal], quality = solve(
                 A[equal[0]], omega[equal[0]], solver, monitor.part(done, share)
@@ -34,10 +34,10 @@ def frobenius_bound(problem: Problem, solver: str, monitor: Monitor) -> tuple[Bl
     return BlockMatrix(layout, stacks), Quality.total(qualities)
 
 
-def _equal_blocks(A: Floats, unobservable: Bools) -> Iterator[list[int]]:
-    """Groups of identical blocks in a stack, which share one solve."""
+def equal_blocks(*stacks: Array) -> Iterator[list[int]]:
+    """Groups of blocks that are identical in all these stacks, and so share one solve."""
     groups: dict[bytes, list[int]] = {}
-    for number in range(len(A)):
-        data = b"" if len(A) == 1 else A[number].tobytes() + unobservable[number].tobytes()
+    for number in range(count := len(stacks[0])):
+        data = b"".join(stack[number].tobytes() for stack in stacks if count > 1)
         groups.setdefault(hashlib.sha256(data).digest(), []).append(number)
     yield from groups.values()

@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
-from designs.errors import InputError, show
-from designs.inputs import as_choice
+from designs.errors import InputError
+from designs.inputs import as_choice, as_positive
 from optvb.bounds import custom
 from optvb.bounds.objectives import Frobenius, Objective
 from optvb.bounds.targeted import is_linear
@@ -42,8 +41,8 @@ class Request:
             (tolerance, "tolerance", 1),
             (time_limit, "time_limit", math.inf),
         ):
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) <= high):
-                raise InputError(f"{name} must be above 0 and at most {high}, not {show(value)}.")
+            if value is not None:
+                as_positive(value, name, high)
         solver = as_choice(solver, "solver", ("auto", "native", *conic.SETTINGS))
         request = cls(objective, constraints, solver, 1e-4)
         if request.is_custom and solver == "native":

@@ -71,6 +71,28 @@ def analyze(as_json: bool, **options: Any) -> None:
 
 
 @main.command()
+@click.argument("study", type=_FILE)
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Folder for the reports.  [default: STUDY-audit]",
+)
+@click.option("--jobs", type=click.IntRange(1), help="Worker processes.  [default: all cores]")
+@click.option("--fail-on-invalid", is_flag=True, help="Exit with status 1 if any case is invalid.")
+def audit(study: Path, out: Path | None, jobs: int | None, fail_on_invalid: bool) -> None:
+    """Audit the variance estimators of STUDY, a TOML file, under each of its designs.
+
+    Writes CSV, JSON and HTML. If it is interrupted, the same command resumes it.
+    """
+    from optvb.cli.audit import run
+
+    with _plain_messages():
+        text, invalid = run(study, out, jobs or -1)
+    click.echo(text)
+    sys.exit(1 if invalid and fail_on_invalid else 0)
+
+
+@main.command()
 def demo() -> None:
     """Compare bounds on a simulated network experiment, whose true variance is known."""
     from optvb.cli.demo import run

@@ -85,7 +85,7 @@ def _on_residuals(
     Q.data *= np.repeat(realized, np.diff(Q.indptr)) * realized[Q.indices]
     X = np.eye(len(estimand.levels))[data.blocks]
     H = X.T * data.weights / estimand.coefficients[:, None]
-    clusters = _clusters(data.experiment.design)
+    clusters = coarsest_clusters(data.experiment.design)
     clusters = None if clusters is None else clusters[data.units]
     members = data.units if clusters is None else clusters
     alone = [
@@ -102,11 +102,11 @@ def _on_residuals(
     return Q, partial(residual_form, y=y, X=X, H=H, w=data.weights, clusters=clusters)
 
 
-def _clusters(design: Design) -> Ints | None:
+def coarsest_clusters(design: Design) -> Ints | None:
     """The coarsest groups of units that are always assigned together."""
     if design.clusters is None:
         return None
-    if isinstance(design, Clustered) and (inner := _clusters(design.design)) is not None:
+    if isinstance(design, Clustered) and (inner := coarsest_clusters(design.design)) is not None:
         return inner[design._groups.codes]
     return Groups.parse(design.clusters, "clusters").codes
 

@@ -21,6 +21,7 @@ class Observation:
     """The observed entries of the stacked outcomes, in the order of the stack."""
 
     experiment: Experiment
+    assignment: Ints
     observed: Bools
     """One flag for every entry of the stack."""
     blocks: Ints
@@ -86,7 +87,7 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: BlockMatrix) 
     if np.abs(values).max(initial=0) > 1e100:
         raise InputError("The outcomes exceed 1e100, too large to square. Rescale them.")
     return Observation(
-        experiment, observed.ravel(), blocks, units, values, weights[covered], counts, str(name)
+        experiment, z, observed.ravel(), blocks, units, values, weights[covered], counts, str(name)
     )
 
 

@@ -1,1 +1,1 @@
-"""Files in: tables of units and of edges."""
+"""Files in and out."""

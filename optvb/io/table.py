@@ -27,7 +27,7 @@ class Table:
 
     @classmethod
     def read(cls, path: Path) -> "Table":
-        text = _decode(path)
+        text = decode(path)
         first_line = text.lstrip().partition("\n")[0]
         delimiter = max(",;\t", key=first_line.count)
         rows = dict(_records(path, text, delimiter))
@@ -122,7 +122,7 @@ def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[
         ) from None
 
 
-def _decode(path: Path) -> str:
+def decode(path: Path) -> str:
     try:
         data = path.read_bytes()
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -131,5 +131,5 @@ def _decode(path: Path) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except UnicodeDecodeError as error:
         raise InputError(
-            f"{path} is not UTF-8 text (byte {error.start:,}). Save it as CSV in UTF-8."
+            f"{path} is not UTF-8 text (byte {error.start:,}). Save it as UTF-8."
         ) from None

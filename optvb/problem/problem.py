@@ -76,6 +76,7 @@ class Problem:
     """The probabilities of observing two outcomes together."""
     _provenance: Provenance
     _experiment: Experiment | None
+    _thresholded = False
 
     def __init__(
         self,
@@ -129,6 +130,7 @@ class Problem:
         self._provenance = replace(found.provenance, linearized=linearized)
         self.covariance, self.joint = found.covariance, found.joint
         self.unobservable = _unobservable(found.joint, min_joint)
+        self._thresholded = min_joint > 0
         if margin and (error := self._provenance.spectral_error):
             self._provenance = replace(self._provenance, margin=error)
             self.covariance = _with_margin(self.covariance, error)
@@ -177,6 +179,21 @@ class Problem:
         units = estimand.units if estimand.labels is None else estimand.labels[estimand.units]
         units = pd.Index(units).to_flat_index()
         return pd.MultiIndex.from_product([levels, units], names=["exposure", "unit"])
+
+    def _exact(self, **simulation: Any) -> "Problem":
+        """The same experiment with its estimator's own covariance, and nothing added to A or Ω."""
+        experiment = self._require_experiment()
+        if not (self._provenance.linearized or self._provenance.margin or self._thresholded):
+            return self
+        return Problem(
+            experiment.design,
+            exposure=experiment.exposure,
+            contrast=self.contrast,
+            estimator=experiment.estimator,
+            units=self.units,
+            variance="exact",
+            **simulation,
+        )
 
     def _require_experiment(self) -> Experiment:
         if self._experiment is None:

@@ -16,7 +16,7 @@ import scipy.linalg
 
 from designs.arrays import Floats
 from optvb.solvers.barrier import MAX_ITERATIONS, advance, centring, factored_schur, reach
-from optvb.solvers.linalg import conjugate_gradients, eigh
+from optvb.solvers.linalg import CHEAP_ORDER, conjugate_gradients, eigh
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
 from optvb.solvers.program import Blocks, inner
@@ -31,7 +31,8 @@ def capped(
     """Ever better Cholesky factors of S and Z, with G."""
     blocks = _start(A, W, gamma, pairs)
     top = max(np.linalg.eigvalsh(part)[-1] for part in A)
-    goal = monitor.tolerance / 2
+    # Where a further step or two cost nothing, they leave thinner slivers of slack.
+    goal = monitor.tolerance / (200 if max(map(len, A)) <= CHEAP_ORDER else 2)
 
     def answer() -> tuple[Blocks, Blocks, Blocks]:
         V, U, G = zip(*((b.slack.X_root, b.slack.Z_root, b.room.Z) for b in blocks), strict=True)

@@ -11,6 +11,8 @@ from threadpoolctl import ThreadpoolController
 
 from designs.arrays import Floats
 
+CHEAP_ORDER = 256
+"""Up to this order, extra accuracy costs too little to stop at the tolerance."""
 _ORDER_WORTH_THREADS = 600
 
 

@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from designs.arrays import Floats
-from optvb.solvers.linalg import conjugate_gradients, eigh, product_precision
+from optvb.solvers.linalg import CHEAP_ORDER, conjugate_gradients, eigh, product_precision
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
 
 _MAX_ITERATIONS = 200
 _MAX_BACKTRACKS = 12
 _MAX_STALLS = 8
-_CHEAP_ORDER = 256
-"""Up to this order, full double precision costs too little to stop at the tolerance."""
 _SINGLE_RANGE = 1e4
 _SINGLE_FLOOR = 2e-5
 """Single precision serves diagonals within this range, down to about this error."""
@@ -27,7 +25,7 @@ _SINGLE_FLOOR = 2e-5
 
 def newton(A: Floats, pairs: Pairs, monitor: Monitor) -> Iterator[tuple[Floats, Floats]]:
     """Ever better factors (V, U) of S = VVᵀ and Z = UUᵀ, for as long as the caller wants more."""
-    cheap = len(A) <= _CHEAP_ORDER
+    cheap = len(A) <= CHEAP_ORDER
     # After repair the gap is about the mean square of the errors, of which this is the largest.
     goal = 1e-11 if cheap else min(4 * np.sqrt(monitor.tolerance), 1e-2)
     y, b = _start(A, pairs)
@@ -108,7 +106,7 @@ class _Point:
     def _direction(self, goal: float) -> Floats:
         """Solve the Newton system, whose products need only the positive eigenspace P."""
         pairs = self.pairs
-        dtype = product_precision(self.radius) if len(self.A) > _CHEAP_ORDER else self.dtype
+        dtype = product_precision(self.radius) if len(self.A) > CHEAP_ORDER else self.dtype
         Q = self.vectors.astype(dtype, copy=False)
         P = np.ascontiguousarray(Q[:, self.split :])
         positive, negative = self.values[self.split :], self.values[: self.split, None]

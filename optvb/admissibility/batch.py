@@ -1,0 +1,170 @@
+"""Many audits at once: in parallel, one row each, and resumable."""
+
+import hashlib
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from joblib import Parallel, delayed
+
+from designs.design import Design
+from designs.errors import InputError
+from designs.exposures.mappings import Exposure, exposure_for
+from designs.inputs import as_count
+from designs.progress import progress_bar
+from optvb import __version__
+from optvb.admissibility import catalogue
+from optvb.admissibility.audit import audit
+from optvb.admissibility.journal import Journal
+from optvb.estimators.linear import as_estimator
+from optvb.problem.problem import Problem
+
+LABELS = ["design", "exposure", "estimator", "variance_estimator"]
+_FIGURES = ["typical_ratio", "worst_ratio", "highest_ratio", "excess"]
+COLUMNS = [*LABELS, "verdict", "basis", *_FIGURES, "reason"]
+
+
+def audit_batch(
+    designs: Mapping[str, Design],
+    variance_estimators: Sequence[Any] | Mapping[str, Any],
+    *,
+    estimators: Sequence[Any] | Mapping[str, Any] = ("hajek",),
+    exposures: Mapping[str, Mapping[str, Any]] | None = None,
+    checkpoint: str | Path | None = None,
+    rng: int = 0,
+    n_jobs: int = -1,
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Audit every combination. A case that fails is a row with the verdict "error".
+
+    Args:
+        designs: By label.
+        variance_estimators: Names or functions, as for `audit`; a mapping gives them labels.
+        estimators: Names or functions, as for `Problem`; a mapping gives them labels.
+        exposures: By label, the `exposure`, `contrast` and `units` to pass to `Problem`. The
+            exposure may be a function of the number of units. The default is no interference.
+        checkpoint: A file that records finished cases, so that an interrupted batch resumes. It is
+            deleted when the batch is complete.
+        rng: The seed of every case that simulates.
+        n_jobs: The number of worker processes; -1 for all cores.
+        progress: Whether to show a progress bar.
+        options: Further options of `audit`.
+    """
+    if not isinstance(designs, Mapping) or not all(isinstance(d, Design) for d in designs.values()):
+        raise TypeError("designs must be a mapping from label to design.")
+    inspect.signature(audit).bind(None, None, **options)
+    axes = [
+        designs,
+        {"own arm": {}} if exposures is None else exposures,
+        _labelled(estimators),
+        _labelled(variance_estimators),
+    ]
+    if not all(axes):
+        raise InputError(
+            "A batch needs at least one design, exposure, estimator and variance estimator."
+        )
+    for estimator in axes[2].values():
+        as_estimator(estimator)
+    for name in (name for name in axes[3].values() if not callable(name)):
+        catalogue.parse(name, 0)
+    options["rng"] = as_count(rng, "rng")
+    cases = []
+    for chosen in product(*(axis.items() for axis in axes)):
+        labels, parts = zip(*chosen, strict=True)
+        cases.append(_Case(tuple(map(str, labels)), *parts, options))  # type: ignore[call-arg]
+
+    keys = [case.fingerprint() for case in cases]
+    with Journal(checkpoint) as journal, progress_bar(len(cases), "auditing", progress) as bar:
+        pending = {
+            key: case for key, case in zip(keys, cases, strict=True) if key not in journal.rows
+        }
+        bar.update(len(cases) - len(pending))
+        for key, row in _run(pending, n_jobs):
+            journal.record(key, row)
+            bar.update()
+        table = pd.DataFrame([journal.rows[key] for key in keys], columns=COLUMNS)
+    return table.astype(dict.fromkeys(_FIGURES, float))
+
+
+def _run(cases: dict[str, "_Case"], n_jobs: int) -> Iterator[tuple[str, dict[str, Any]]]:
+    workers = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+    return workers(delayed(_keyed)(key, case) for key, case in cases.items())
+
+
+def _keyed(key: str, case: "_Case") -> tuple[str, dict[str, Any]]:
+    return key, case.run()
+
+
+@dataclass(frozen=True)
+class _Case:
+    labels: tuple[str, ...]
+    design: Design
+    setting: Mapping[str, Any]
+    estimator: Any
+    variance_estimator: Any
+    options: dict[str, Any]
+
+    def exposure(self) -> Exposure | None:
+        given = self.setting.get("exposure")
+        return given if given is None or isinstance(given, Exposure) else given(self.design.n)
+
+    def run(self) -> dict[str, Any]:
+        row: dict[str, Any] = dict(zip(LABELS, self.labels, strict=True))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                problem = Problem(
+                    self.design,
+                    **{**self.setting, "exposure": self.exposure()},
+                    estimator=self.estimator,
+                    variance="exact",
+                    draws=self.options.get("draws"),
+                    rng=self.options["rng"],
+                    n_jobs=1,
+                    progress=False,
+                )
+                report = audit(problem, self.variance_estimator, progress=False, **self.options)
+                row |= {name: getattr(report, name) for name in COLUMNS[len(LABELS) :]}
+            except Exception as error:  # whatever a case does, the others go on
+                kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+                row |= {"verdict": "error", "reason": f"{kind}{error}"}
+        advice = dict.fromkeys(f" Warning: {warning.message}" for warning in caught)
+        return row | {"reason": row["reason"] + "".join(advice)}
+
+    def fingerprint(self) -> str:
+        """Changes with the case's content, so that an edited study does not reuse stale rows."""
+        try:
+            draws = self.design.sample(64, rng=0)
+            exposures = exposure_for(self.design, self.exposure())._codes(draws)
+            behaviour = draws.tobytes() + exposures.tobytes()
+        except Exception as error:  # the case will report it
+            behaviour = str(error).encode()
+        settings = {name: value for name, value in self.setting.items() if name != "exposure"}
+        described = [__version__, self.labels, str(self.design), settings, self.options]
+        described += [_identity(self.estimator), _identity(self.variance_estimator)]
+        return hashlib.sha256(repr(described).encode() + behaviour).hexdigest()
+
+
+def _identity(item: str | Callable[..., Any]) -> str:
+    try:
+        return item if isinstance(item, str) else inspect.getsource(item)
+    except (OSError, TypeError):
+        return getattr(item, "__qualname__", type(item).__qualname__)
+
+
+def _labelled(items: Sequence[Any] | Mapping[str, Any]) -> Mapping[str, Any]:
+    if isinstance(items, Mapping):
+        return items
+    listed = [items] if isinstance(items, str) or callable(items) else list(items)
+    labelled = {getattr(item, "__name__", str(item)): item for item in listed}
+    if len(labelled) < len(listed):
+        raise InputError(
+            "Two estimators have the same name. Pass a mapping from label to estimator."
+        )
+    return labelled

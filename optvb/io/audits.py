@@ -1,0 +1,88 @@
+"""Write a batch's table as CSV, JSON or a self-contained HTML page."""
+
+import base64
+import html
+import io
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from designs.errors import InputError
+
+_KEY = """
+An <b>invalid</b> estimator understates the variance on average for some outcomes. An
+<b>inadmissible</b> one never does, but another is smaller for all outcomes. An <b>admissible</b>
+one has neither fault. An <b>error</b> mostly means that the estimator does not apply.
+"""
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 78em; padding: 0 1em }
+img { max-width: 100% } table { border-collapse: collapse; font-size: 13px }
+th, td { border-bottom: 1px solid #ddd; padding: .3em .6em; text-align: left; vertical-align: top }
+"""
+
+
+def write_audits(table: pd.DataFrame, path: str | Path) -> None:
+    """Write the table of `audit_batch`, in the format that the extension names.
+
+    Labels stay text: in CSV, one that a spreadsheet would run gets a leading apostrophe. JSON has
+    null for a figure that does not apply, and "inf" or "-inf" for an unbounded ratio.
+    """
+    path = Path(path)
+    writers = {".csv": _csv, ".json": _json, ".html": _html}
+    if path.suffix.lower() not in writers:
+        raise InputError(f"{path} must end in .csv, .json or .html.")
+    content, partial = writers[path.suffix.lower()](table), path.with_name(f"{path.name}.part")
+    try:
+        partial.write_bytes(content)
+        os.replace(partial, path)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Check the path.") from None
+
+
+def _csv(table: pd.DataFrame) -> bytes:
+    def inert(cell: Any) -> Any:
+        runs = isinstance(cell, str) and (
+            cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r")
+        )
+        return f"'{cell}" if runs else cell
+
+    return table.map(inert).to_csv(index=False).encode("utf-8-sig")
+
+
+def _json(table: pd.DataFrame) -> bytes:
+    def plain(cell: Any) -> Any:
+        return None if pd.isna(cell) else str(cell) if cell in (math.inf, -math.inf) else cell
+
+    rows = [{name: plain(cell) for name, cell in row.items()} for row in table.to_dict("records")]
+    return json.dumps(rows, indent=1, allow_nan=False).encode()
+
+
+def _html(table: pd.DataFrame) -> bytes:
+    from optvb.io.audit_plots import ratio_plot, verdict_plot
+
+    pictures = []
+    for title, plot in (("Verdicts", verdict_plot), ("Bound over variance", ratio_plot)):
+        buffer = io.BytesIO()
+        plot(table).savefig(buffer, format="png", dpi=110)
+        data = base64.b64encode(buffer.getvalue()).decode()
+        pictures.append(f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{data}">')
+    cells = table.map(lambda x: "" if pd.isna(x) else f"{x:.3g}" if isinstance(x, float) else x)
+    with pd.option_context("display.max_colwidth", None):
+        rows = cells.to_html(index=False, border=0, escape=True)
+    return (
+        '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>Audit of variance estimators'
+        f"</title><style>{_STYLE}</style><h1>Audit of variance estimators</h1>"
+        f"<p>{html.escape(summary(table))}</p><p>{_KEY}</p>{''.join(pictures)}"
+        f"<h2>Cases</h2>{rows}</html>"
+    ).encode()
+
+
+def summary(table: pd.DataFrame) -> str:
+    counts = table["verdict"].value_counts()
+    return f"{len(table):,} cases: " + ", ".join(
+        f"{n:,} {verdict}" for verdict, n in counts.items()
+    )

@@ -1,0 +1,179 @@
+"""Read a study file: the TOML description of a batch of audits."""
+
+import difflib
+import importlib.util
+import tomllib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+import designs
+from designs.errors import InputError, listing
+from designs.inputs import as_choice, as_count, as_positive
+from optvb.admissibility import catalogue
+from optvb.estimators.estimand import as_contrast
+from optvb.estimators.linear import as_estimator
+from optvb.io.table import decode
+
+_OPTIONS = ("draws", "bandwidth", "max_calls", "tolerance")
+_DESIGN_KEYS = {
+    "bernoulli": ("n", "p", "arm_probabilities"),
+    "complete": ("n", "m", "arm_sizes"),
+    "blocked": ("sizes", "m", "arm_sizes"),
+    "paired": ("pairs",),
+    "clustered": ("sizes", "design"),
+}
+_GRAPHS: dict[str, Callable[[int], nx.Graph]] = {
+    "ring": nx.cycle_graph,
+    "path": nx.path_graph,
+    "small_world": lambda n: nx.watts_strogatz_graph(n, 4, 0.2, seed=1),
+}
+
+
+class _KeyError(InputError):
+    """A mistake that already names its key."""
+
+
+def read_study(path: Path) -> dict[str, Any]:
+    """The arguments of `audit_batch`, or an error that names the key at fault."""
+    try:
+        study = tomllib.loads(decode(path))
+        return _arguments(study, path.parent)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    except _KeyError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+@contextmanager
+def _at(key: str) -> Iterator[None]:
+    try:
+        yield
+    except _KeyError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise _KeyError(f"{key}: {error}") from None
+
+
+def _table(
+    value: Any, key: str, allowed: tuple[str, ...] | None = None, required: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    prefix = f"{key}." if key else ""
+    if not isinstance(value, dict):
+        raise _KeyError(f"{key} must be a table, as in [{key}].")
+    for name in value:
+        if allowed is not None and name not in allowed:
+            close = difflib.get_close_matches(name, allowed, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {listing(allowed)}."
+            raise _KeyError(f"{prefix}{name} is not a known key. {hint}")
+    if missing := [name for name in required if name not in value or value[name] in ([], {})]:
+        raise _KeyError(f"{prefix}{missing[0]} is missing or empty. Add it.")
+    return value
+
+
+def _arguments(study: dict[str, Any], folder: Path) -> dict[str, Any]:
+    required = ("designs", "variance_estimators")
+    _table(study, "", (*required, "exposures", "estimators", "seed", *_OPTIONS), required)
+    arguments: dict[str, Any] = {}
+    for name in (name for name in (*_OPTIONS, "seed") if name in study):
+        with _at(name):
+            check = partial(as_positive, most=1) if name == "tolerance" else as_count
+            arguments["rng" if name == "seed" else name] = check(study[name], "It")
+    tables = _table(study["designs"], "designs").items()
+    arguments["designs"] = {label: _design(table, f"designs.{label}") for label, table in tables}
+    if "exposures" in study:
+        tables = _table(study["exposures"], "exposures").items()
+        arguments["exposures"] = {label: _exposure(t, f"exposures.{label}") for label, t in tables}
+    known: dict[str, Callable[[Any], object]] = {
+        "estimators": as_estimator,
+        "variance_estimators": lambda name: catalogue.parse(name, 0),
+    }
+    for key in (key for key in known if key in study):
+        with _at(key):
+            if not isinstance(study[key], list):
+                raise TypeError("It must be a list of names.")
+            arguments[key] = {}
+            for name in study[key]:
+                own = isinstance(name, str) and ".py:" in name
+                arguments[key][str(name)] = _function(folder, name) if own else name
+                if not own:
+                    known[key](name)
+    return arguments
+
+
+def _design(table: Any, key: str) -> designs.Design:
+    with _at(f"{key}.type"):
+        kind = as_choice(
+            _table(table, key, required=("type",))["type"], "type", tuple(_DESIGN_KEYS)
+        )
+    keys = _DESIGN_KEYS[kind]
+    _table(table, key, ("type", *keys), keys if kind == "clustered" else keys[:1])
+    options = {name: value for name, value in table.items() if name != "type"}
+    with _at(key):
+        if kind in ("bernoulli", "complete"):
+            return (designs.Bernoulli if kind == "bernoulli" else designs.Complete)(**options)
+        if kind == "paired":
+            return designs.Paired(np.repeat(np.arange(as_count(options["pairs"], "pairs", 1)), 2))
+        with _at(f"{key}.sizes"):
+            sizes = [as_count(size, "Each size", 1) for size in options.pop("sizes")]
+        groups = np.repeat(np.arange(1, len(sizes) + 1), sizes)
+        if kind == "clustered":
+            return designs.Clustered(groups, _design(options["design"], f"{key}.design"))
+        for name, value in options.items():
+            if np.ndim(value) > (name == "arm_sizes"):
+                if len(value) != len(sizes):
+                    raise _KeyError(f"{key}.{name} must have one entry for each of sizes.")
+                options[name] = dict(enumerate(value, 1))
+        return designs.Blocked(groups, **options)
+
+
+def _exposure(table: Any, key: str) -> dict[str, Any]:
+    _table(table, key, ("graph", "edges", "levels", "contrast", "drop_unexposable"))
+    setting = {"contrast": table.get("contrast")}
+    if not isinstance(drop := table.get("drop_unexposable", False), bool):
+        raise _KeyError(f"{key}.drop_unexposable must be true or false.")
+    setting["units"] = "exposable" if drop else None
+    if "graph" in table and "edges" in table:
+        raise _KeyError(f"{key} has both graph and edges. Keep one.")
+    if "graph" not in table and "edges" not in table:
+        if "levels" in table:
+            raise _KeyError(f"{key}.levels needs a network. Add graph or edges.")
+        return setting
+    with _at(f"{key}.levels"):
+        levels = designs.NeighborExposure([[0]], levels=table.get("levels", 3)).levels
+    with _at(f"{key}.contrast"):
+        as_contrast(setting["contrast"], levels, own_arm=False)
+    with _at(f"{key}.{'graph' if 'graph' in table else 'edges'}"):
+        if "graph" in table:
+            make = _GRAPHS[as_choice(table["graph"], "graph", tuple(_GRAPHS))]
+        else:
+            edges = [(as_count(i, "A unit"), as_count(j, "A unit")) for i, j in table["edges"]]
+            make = partial(_from_edges, edges)
+    return setting | {"exposure": lambda n: designs.NeighborExposure(make(n), levels=len(levels))}
+
+
+def _from_edges(edges: list[tuple[int, int]], n: int) -> nx.DiGraph:
+    graph = nx.empty_graph(n, create_using=nx.DiGraph)
+    graph.add_edges_from(edges)
+    return graph
+
+
+def _function(folder: Path, reference: str) -> Callable[..., Any]:
+    """The function that "file.py:name" names. The file is run."""
+    file, _, name = reference.rpartition(":")
+    spec = importlib.util.spec_from_file_location(f"optvb_study_{Path(file).stem}", folder / file)
+    assert spec is not None
+    assert spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(f"{file} could not be run ({type(error).__name__}: {error}).") from None
+    if not callable(function := getattr(module, name, None)):
+        raise InputError(f"{file} has no function {name!r}.")
+    return function

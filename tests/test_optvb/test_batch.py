@@ -1,0 +1,140 @@
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import designs
+import optvb
+from optvb.cli import main
+
+ROOT = Path(__file__).resolve().parents[2]
+DESIGNS = {"complete": designs.Complete(8, 3), "pairs": designs.Paired(np.arange(8) // 2)}
+
+
+def test_every_case_is_a_row_whatever_the_number_of_workers():
+    one, two = (optvb.audit_batch(DESIGNS, ["hc0", "paired"], n_jobs=jobs) for jobs in (1, 2))
+    pd.testing.assert_frame_equal(one, two)
+    assert one.verdict.tolist() == ["invalid", "error", "invalid", "admissible"]
+    assert "blocks or pairs" in one.reason[1]
+
+
+def test_an_interrupted_batch_resumes_without_redoing_or_losing_a_case(tmp_path):
+    path, calls, stop = tmp_path / "checkpoint", set(), [True]
+
+    def variance(y, z):
+        calls.add(len(z))
+        if len(z) == 8 and stop[0]:
+            raise KeyboardInterrupt
+        return np.var(y)
+
+    def run(**options):
+        sizes = {f"n = {n}": designs.Complete(n) for n in (4, 6, 8, 10)}
+        return optvb.audit_batch(sizes, [variance], n_jobs=1, **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=path)
+    path.write_bytes(path.read_bytes() + b'["torn", {"des')
+    stop[0] = False
+    calls.clear()
+    resumed = run(checkpoint=path)
+    assert calls == {8, 10}
+    assert not path.exists()
+    pd.testing.assert_frame_equal(resumed, run())
+
+
+def test_another_file_is_never_taken_for_a_checkpoint(tmp_path):
+    (path := tmp_path / "data.csv").write_text("id,y\n1,2\n")
+    with pytest.raises(optvb.InputError, match="checkpoint"):
+        optvb.audit_batch(DESIGNS, ["hc0"], checkpoint=path)
+    assert path.read_text() == "id,y\n1,2\n"
+
+
+def test_labels_stay_text(tmp_path):
+    labels = ["=1+1", "<script>alert(1)</script> $\\bad{$"]
+    table = optvb.audit_batch(dict(zip(labels, DESIGNS.values(), strict=True)), ["hc2"], n_jobs=1)
+    for kind in ("csv", "json", "html"):
+        optvb.write_audits(table, tmp_path / f"a.{kind}")
+    assert pd.read_csv(tmp_path / "a.csv").design.tolist() == ["'=1+1", labels[1]]
+    assert [row["design"] for row in json.loads((tmp_path / "a.json").read_text())] == labels
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert "&lt;script" in page
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 2
+
+
+STUDY = """
+variance_estimators = ["hc2", "mine.py:neyman"]
+[designs.small]
+type = "complete"
+n = 8
+m = 3
+"""
+MINE = "def neyman(y, z):\n    return sum(y[z == a].var(ddof=1) / (z == a).sum() for a in (0, 1))\n"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(MINE)
+
+    def run(study, flags="--jobs 1"):
+        (tmp_path / "study.toml").write_text(study)
+        return CliRunner().invoke(main, f"audit study.toml {flags}")
+
+    return run
+
+
+def test_the_flag_fails_only_on_an_invalid_estimator(run):
+    assert run(STUDY, "--fail-on-invalid --jobs 2").exit_code == 0
+    assert pd.read_csv("study-audit/audit.csv").verdict.tolist() == ["admissible"] * 2
+    assert run(STUDY.replace("hc2", "hc0")).exit_code == 0
+    assert run(STUDY.replace("hc2", "hc0"), "--fail-on-invalid --jobs 1").exit_code == 1
+
+
+def test_exposures_cross_the_designs(run):
+    study = STUDY.replace('"hc2", "mine.py:neyman"', '"aronow_samii"') + (
+        '[exposures.none]\n[exposures.ring]\ngraph = "ring"\ncontrast = ["direct", "control"]\n'
+        '[exposures.tie]\nedges = [[0, 1]]\ncontrast = ["direct", "control"]\n'
+    )
+    assert run(study).exit_code == 0
+    assert pd.read_csv("study-audit/audit.csv").verdict.tolist() == [
+        "admissible",
+        "inadmissible",
+        "inadmissible",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("n = 8", "n = ", "not valid TOML.*line 5"),
+        ("n = 8", "", "designs.small.n is missing"),
+        ("m = 3", "m = 9", "designs.small: m is 9"),
+        ("m = 3", "arm_size = [5, 3]", "designs.small.arm_size.*'arm_sizes'"),
+        ('"complete"', '"total"', "designs.small.type"),
+        ("hc2", "hc9", "variance_estimators.*'hc9'"),
+        (":neyman", ":other", "variance_estimators.*no function 'other'"),
+        ("mine.py", "gone.py", "variance_estimators.*gone.py"),
+        ("variance_estimators", "variance_estimator", "Did you mean"),
+        ("[designs.small]", "seed = -1\n[designs.small]", "seed"),
+        ("m = 3", '[exposures.x]\ngraph = "ring"', "exposures.x.contrast"),
+        ('"complete"\nn = 8\nm = 3', '"blocked"\nsizes = [4, 4]\nm = [1]', "designs.small.m"),
+    ],
+)
+def test_a_mistake_in_the_study_is_named_with_its_key(run, old, new, message):
+    result = run(STUDY.replace(old, new))
+    assert result.exit_code == 2
+    assert re.search(message, result.stderr)
+
+
+def test_the_manual_shows_the_example_studys_verdicts(run):
+    assert run((ROOT / "examples" / "study.toml").read_text()).exit_code == 0
+    table = pd.read_csv("study-audit/audit.csv").replace("error", "–")
+    assert len(table) >= 100
+    manual = (ROOT / "docs" / "audits.md").read_text(encoding="utf-8")
+    for name, rows in table.groupby("variance_estimator"):
+        assert f"| `{name}` | {' | '.join(rows.verdict)} |" in manual
