@@ -144,7 +144,8 @@ def _unaffordable(form: Form, support: float, tolerance: float) -> Report:
     return Report(
         verdict="inconclusive",
         reason=f"Reading the function takes {form.calls:,} calls for each assignment. A "
-        f"max_calls of {form.calls * _DRAWS:,} would allow a simulation{exact}. Or audit a smaller design.",
+        f"max_calls of {form.calls * _DRAWS:,} would allow a simulation{exact}. Or audit a "
+        "smaller design.",
         bound=None,
         basis="simulated",
         tolerance=tolerance,

@@ -83,10 +83,10 @@ def test_alpha_is_that_of_the_printed_program(problem):
     assert optvb.check_admissibility(report.dominating, tolerance=1e-3).verdict == "admissible"
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["operator", *(name for name, entry in OBJECTIVES.items() if entry[0].strictly_monotone)],
-)
+STRICT = [name for name, entry in OBJECTIVES.items() if entry[0].strictly_monotone]
+
+
+@pytest.mark.parametrize("name", ["operator", *STRICT])
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_monotone_objectives_give_admissible_bounds_with_their_target(problem, name):
     bound = optvb.optimize(PROBLEMS[problem], OBJECTIVES[name][0])
