@@ -29,6 +29,8 @@ _DRAWS = 2000
 _FEWEST_DRAWS = 16
 _FEWEST_TEST_DRAWS = 500
 _STANDARD_ERRORS = 6
+_QUICK_CALLS = 20_000
+_SIGHTINGS = 20
 
 
 def audit(
@@ -77,7 +79,9 @@ def audit(
         require_dense(len(exact.covariance))
         sweep = plan(draws=draws or _DRAWS)
         listable = sweep.draws is None and form.calls * design.support_size <= max_calls
-        matrix = expectation.by_symmetry(exact, form)
+        # Symmetry of a function is only sampled, so list its assignments while that is quick.
+        quick = listable and 0 < form.calls * design.support_size <= _QUICK_CALLS
+        matrix = None if quick else expectation.by_symmetry(exact, form)
         if matrix is not None and form.calls:
             note = f" It treated units alike in {expectation.SHUFFLES} trials, which is relied on."
         elif matrix is None and listable:
@@ -175,13 +179,17 @@ def _by_simulation(bound: Bound, form: Form | None, fresh: Sweep, tolerance: flo
     report = partial(Report, bound=bound, basis="simulated", tolerance=tolerance)
     score, ratio, witness = max(tests, key=lambda test: test[0], default=(0.0, 1.0, None))
     seen = f"in {fresh.draws:,} fresh draws the mean estimate was {ratio:.3g} of the variance"
-    if score > _STANDARD_ERRORS:
+    # What the draws hardly saw can carry a large weight, which their standard error cannot show.
+    chances = joint.diagonal() if isinstance(form, Named) else joint
+    enough = math.ceil(_SIGHTINGS / chances[chances > 0].min())
+    unseen = not isinstance(form, Named) and bound.certificate.unseen_pairs
+    if score > _STANDARD_ERRORS and (fresh.draws or 0) >= enough and not unseen:
         reason = f"At the witness outcomes, {seen}: short by {score:.0f} standard errors."
         return report(verdict="invalid", reason=reason, witness=witness, witness_ratio=float(ratio))
     reason = f"The design is too large to list. At the least favourable outcomes tried, {seen}."
     needed = None
     if score > 1:
-        needed = math.ceil((fresh.draws or 0) * (1.5 * _STANDARD_ERRORS / score) ** 2)
+        needed = max(math.ceil((fresh.draws or 0) * (1.5 * _STANDARD_ERRORS / score) ** 2), enough)
         reason += f" If that shortfall is real, about {needed:,} draws would show it."
     reason += (
         " No number of draws can prove validity: for that, audit a design small enough to list."

@@ -9,6 +9,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
@@ -147,15 +148,25 @@ class _Case:
             behaviour = str(error).encode()
         settings = {name: value for name, value in self.setting.items() if name != "exposure"}
         described = [__version__, self.labels, str(self.design), settings, self.options]
-        described += [_identity(self.estimator), _identity(self.variance_estimator)]
+        described += [_identity(self.estimator, self.design, 1)]
+        described += [_identity(self.variance_estimator, self.design, 2)]
         return hashlib.sha256(repr(described).encode() + behaviour).hexdigest()
 
 
-def _identity(item: str | Callable[..., Any]) -> str:
-    try:
-        return item if isinstance(item, str) else inspect.getsource(item)
-    except (OSError, TypeError):
-        return getattr(item, "__qualname__", type(item).__qualname__)
+def _identity(item: str | Callable[..., Any], design: Design, arguments: int) -> str:
+    """A name; or a function's answers on a few fixed inputs, which its name does not determine."""
+    if isinstance(item, str):
+        return item
+    rng, answers = np.random.default_rng(0), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for _ in range(3):
+            try:
+                data = rng.standard_normal(design.n), design.sample(rng=rng)
+                answers.append(np.asarray(item(*data[-arguments:]), np.float32).tobytes().hex())
+            except Exception as error:  # the case will report it
+                answers.append(type(error).__name__)
+    return " ".join(answers)
 
 
 def _labelled(items: Sequence[Any] | Mapping[str, Any]) -> Mapping[str, Any]:

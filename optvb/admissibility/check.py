@@ -55,10 +55,7 @@ def check_admissibility(
     deadline = time.monotonic() + limit
     with progress_bar(1.0, "testing admissibility", progress) as bar:
         monitor = Monitor(tolerance, deadline, lambda done: bar.update(max(done - bar.n, 0)))
-        report = _examine(bound, early_stop, monitor)
-        if early_stop and report.verdict == "inconclusive" and not monitor.expired:
-            report = _examine(bound, False, monitor)  # no single part had enough to spare
-    return report
+        return _examine(bound, early_stop, monitor)
 
 
 def invalidity(bound: Bound, tolerance: float) -> Report:
@@ -107,7 +104,7 @@ def _examine(bound: Bound, early_stop: bool, monitor: Monitor) -> Report:
         BlockMatrix._cut(M, layout) for M in (bound.problem.covariance, bound.problem.unobservable)
     )
     parts: list[tuple[int, list[int], Finding]] = []
-    done = 0.0
+    done, spare, doubtful = 0.0, False, False
     for number, (a, S, hidden) in enumerate(
         zip(A._blocks, slack._blocks, omega._blocks, strict=True)
     ):
@@ -122,6 +119,9 @@ def _examine(bound: Bound, early_stop: bool, monitor: Monitor) -> Report:
             finding = removable(
                 S[equal[0]], hidden[equal[0]], early_stop, monitor.part(done, share)
             )
+            # Each part is judged on its own scale too, so that a huge one cannot hide the others.
+            own = monitor.tolerance * max(S[equal[0]].trace(), 0.01 * a[equal[0]].trace())
+            spare, doubtful = spare or finding.lower > own, doubtful or finding.upper > own
             parts.append((number, equal, finding))
             done += share
 
@@ -147,18 +147,18 @@ def _examine(bound: Bound, early_stop: bool, monitor: Monitor) -> Report:
         excess_limit=upper,
         dual=assemble(_dual),
     )
-    if upper <= allowed:
+    if upper <= allowed and not doubtful:
         reason = f"At most {upper / total:.1e} of its slack's trace can be removed."
         target = assemble(lambda a, S, pairs, finding: target_for(S, pairs, finding.y))
         return report(verdict="admissible", reason=reason, target=target)
-    if lower > allowed:
+    if lower > allowed or spare:
         settled = upper - lower <= 2 * allowed
         better = assemble(
             lambda a, S, pairs, f: repair(a, pairs, f.remaining)[0] if f.lower else a + S
         )
         reason = (
-            f"{'' if settled else 'At least '}{lower / total:.2%} of its slack's trace can be "
-            f"removed (α {'=' if settled else '≥'} {lower:.4g}) at no cost in validity."
+            f"{'' if settled else 'At least '}{100 * lower / total:.3g}% of its slack's trace "
+            f"can be removed (α {'=' if settled else '≥'} {lower:.4g}) at no cost in validity."
         )
         dominating = Bound._of(bound.problem, better, "dominating", admissible=settled or None)
         return report(verdict="inadmissible", reason=reason, dominating=dominating)
@@ -166,7 +166,7 @@ def _examine(bound: Bound, early_stop: bool, monitor: Monitor) -> Report:
     remedy = (
         f"The time limit ended the test after {spent:.1f} s; allow about {_seconds(bound):.0f} s."
         if monitor.expired
-        else f"A tolerance above {upper / total:.1e} would settle it."
+        else "The solver can go no further; a larger tolerance may settle it."
     )
     shares = f"{lower / total:.1e} and {upper / total:.1e}"
     reason = f"It is valid. Between {shares} of its slack's trace can be removed."

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from designs.errors import InputError, show
+from designs.inputs import as_positive
 from optvb.bounds.bound import Bound
 from optvb.bounds.classical import aronow_samii
 from optvb.problem.problem import Problem
@@ -72,7 +73,7 @@ class Objective(ABC):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> "Objective":
-        return self * (1 / divisor)
+        return self * (1 / as_positive(divisor, "An objective's divisor"))
 
     def __neg__(self) -> "Objective":
         return self * -1

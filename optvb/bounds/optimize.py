@@ -109,9 +109,11 @@ def _general(problem: Problem, request: Request, monitor: Monitor) -> _Outcome:
     solution = general.solve(plan.program, solver, monitor)
     met = solution.gap <= request.tolerance
     outcome = _Outcome(plan.matrix(solution.B), solver, solution.residual, solution.gap)
-    outcome.admissible = solution.admissible or (met and objective.strictly_monotone)
+    outcome.admissible = solution.admissible
     outcome.shortfall = None if met else f"a gap of {solution.gap:.1e}"
     outcome.notes = [solution.note] if solution.note else []
+    if objective.monotone and not solution.admissible:
+        outcome.notes.append("Its admissibility could not be proved; see check_admissibility.")
     if not plan.joint:
         outcome.gap = None
         outcome.notes.append(

@@ -22,6 +22,10 @@ def run(study: Path, folder: Path | None, jobs: int) -> tuple[str, bool]:
     paths = [folder / f"audit.{kind}" for kind in ("csv", "json", "html")]
     for path in paths:
         write_audits(table, path)
+    if (table["verdict"] == "error").all():
+        raise InputError(
+            f"No case could be audited; see {paths[0]}. The first: {table['reason'][0]}"
+        )
     counts = table.groupby(LABELS[-1], sort=False)["verdict"].value_counts().unstack(fill_value=0)
     counts = counts.rename_axis(index=None, columns=None).to_string()
     text = f"{counts}\n\n{summary(table)}\nWrote {', '.join(map(str, paths))}"

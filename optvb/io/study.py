@@ -21,6 +21,7 @@ from optvb.estimators.linear import as_estimator
 from optvb.io.table import decode
 
 _OPTIONS = ("draws", "bandwidth", "max_calls", "tolerance")
+_LEAST = {"draws": 16, "max_calls": 1}
 _DESIGN_KEYS = {
     "bernoulli": ("n", "p", "arm_probabilities"),
     "complete": ("n", "m", "arm_sizes"),
@@ -82,8 +83,12 @@ def _arguments(study: dict[str, Any], folder: Path) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
     for name in (name for name in (*_OPTIONS, "seed") if name in study):
         with _at(name):
-            check = partial(as_positive, most=1) if name == "tolerance" else as_count
-            arguments["rng" if name == "seed" else name] = check(study[name], "It")
+            value = (
+                as_positive(study[name], "It", 1)
+                if name == "tolerance"
+                else as_count(study[name], "It", _LEAST.get(name, 0))
+            )
+            arguments["rng" if name == "seed" else name] = value
     tables = _table(study["designs"], "designs").items()
     arguments["designs"] = {label: _design(table, f"designs.{label}") for label, table in tables}
     if "exposures" in study:
@@ -143,6 +148,13 @@ def _exposure(table: Any, key: str) -> dict[str, Any]:
     if "graph" not in table and "edges" not in table:
         if "levels" in table:
             raise _KeyError(f"{key}.levels needs a network. Add graph or edges.")
+        if (arms := setting["contrast"]) is not None:
+            with _at(f"{key}.contrast"):
+                if (
+                    not isinstance(arms, list)
+                    or len({as_count(arm, "An arm") for arm in arms}) != 2
+                ):
+                    raise InputError("Without a network it must be two arms, as in [2, 0].")
         return setting
     with _at(f"{key}.levels"):
         levels = designs.NeighborExposure([[0]], levels=table.get("levels", 3)).levels

@@ -52,6 +52,7 @@ class Point:
         weights[:low] /= 2
         weights = weights.astype(P.dtype)
         lengths = np.vecdot(self.P, self.P)
+        lengths = np.maximum(lengths, 1e-10 * lengths.max())  # some rows are only rounding
         ridge = damping * lengths[pairs.rows] * lengths[pairs.columns] + 1e-300
         diagonal = pairs.of_product(P**2 @ weights, narrow**2) + ridge
 

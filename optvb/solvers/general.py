@@ -11,9 +11,10 @@ from designs.memory import require_memory
 from optvb.solvers import conic, frobenius
 from optvb.solvers.capped import capped
 from optvb.solvers.interior import interior
-from optvb.solvers.linalg import blas_threads, is_definite, positive_factor
+from optvb.solvers.linalg import CHEAP_ORDER, blas_threads, is_definite, positive_factor
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.program import Blocks, Candidate, Linear, Norm, Program, inner
+from optvb.solvers.removable import removable
 from optvb.solvers.repair import repair, young
 from optvb.solvers.splitting import splitting
 from optvb.solvers.tighten import tighten
@@ -22,6 +23,7 @@ _MOST_PAIRS = 12_000
 """The largest Newton system that the interior-point methods factor."""
 _RIDGE = 1e-9
 _SLIVER = 1e-4
+_HUB = 100
 _OPERATOR = Norm(math.inf)
 
 
@@ -35,7 +37,7 @@ class Solution:
     residual: float = 0.0
     gap: float = 1.0
     admissible: bool = False
-    """Whether it was proved directly that no slack can be removed."""
+    """Whether no more than a sliver of slack can be removed."""
     note: str | None = None
 
 
@@ -52,8 +54,45 @@ def solve(program: Program, solver: str, monitor: Monitor) -> Solution:
             solution = _linear(program, weights, solver, finer, judge)
         else:
             solution = judge.best(_candidates(program, weights, solver, finer), finer)
-        if break_ties and not (solution.admissible or monitor.expired):
-            solution = _tightened(program, solution, monitor, judge)
+        if monitor.expired or any(norm.entrywise for norm in norms):
+            return solution
+        return _made_admissible(program, solution, sharp, monitor, judge)
+
+
+def _made_admissible(
+    program: Program, solution: Solution, sharp: bool, monitor: Monitor, judge: "_Judge"
+) -> Solution:
+    """Remove what slack can go, and claim admissibility only on evidence."""
+    variances = np.concatenate([A.diagonal() for A in program.A])
+    # Beside a hub, the objective hardly sees the other units, so a small gap says little of them.
+    hubs = variances.max() > _HUB * np.median(variances)
+    if solution.admissible:
+        return solution
+    if not (sharp or hubs):
+        solution = _tightened(program, solution, monitor, judge)
+        if solution.admissible:
+            return solution
+    elif not hubs and max(map(len, program.A)) > CHEAP_ORDER:
+        return replace(solution, admissible=solution.gap <= monitor.tolerance)
+    for _ in range(3):
+        test = Monitor(_SLIVER, monitor.deadline)
+        slacks = list(map(np.subtract, solution.B, program.A))
+        found = [
+            removable(S, pairs.mask(), False, test)
+            for S, pairs in zip(slacks, program.pairs, strict=True)
+        ]
+        if sum(part.upper for part in found) <= _SLIVER * sum(map(np.trace, slacks)):
+            return replace(solution, admissible=True)
+        B = [
+            repair(A, pairs, part.remaining)[0]
+            for A, pairs, part in zip(program.A, program.pairs, found, strict=True)
+        ]
+        smaller = judge.scored(replace(solution, B=B, V=None, value=judge.value(B)))
+        if smaller.gap > max(solution.gap, monitor.tolerance) or not any(
+            part.lower for part in found
+        ):
+            break
+        solution = smaller
     return solution
 
 
@@ -143,12 +182,8 @@ def _by_interior(program: Program, weights: dict[Linear, float], monitor: Monito
 
 
 def _frobenius_start(program: Program, monitor: Monitor) -> Blocks:
-    rough, start = Monitor(1e-3, monitor.deadline), []
-    for A, pairs in zip(program.A, program.pairs, strict=True):
-        unobservable = np.zeros(A.shape, dtype=bool)
-        pairs.put(unobservable, True)
-        start.append(frobenius.solve(A, unobservable, "native", rough)[0])
-    return start
+    rough, blocks = Monitor(1e-3, monitor.deadline), zip(program.A, program.pairs, strict=True)
+    return [frobenius.solve(A, pairs.mask(), "native", rough)[0] for A, pairs in blocks]
 
 
 def _linear(

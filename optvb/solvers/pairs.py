@@ -28,6 +28,12 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def mask(self) -> Bools:
+        """Ω as a Boolean matrix."""
+        mask = np.zeros((self.order, self.order), dtype=bool)
+        self.put(mask, True)
+        return mask
+
     def of(self, matrix: Floats) -> Floats:
         """A matrix's entries on the pairs."""
         return matrix[self.rows, self.columns]

@@ -25,20 +25,16 @@ def tighten(
 
     Slack with a scaled eigenvalue below `sliver` is cut off, and the rest moved to make up for it.
     """
-    y, proved = np.zeros(len(pairs)), False
+    y = np.zeros(len(pairs))
     for _ in range(_ROUNDS):
         scale = np.sqrt(row_sizes(A, V))[:, None]
         values, vectors = eigh((V / scale).T @ (V / scale))
         B, V, residual = repair(A, pairs, V @ vectors[:, values > sliver])
-        if proved:
-            break
         point = descend(Point(V / scale, pairs, y), _is_done, _MAX_ITERATIONS, monitor)
         if _is_definite(point):
             return B, residual, residual <= _SETTLED
         y, V = point.y, V @ point.root
-        # What is left is definite under Y by construction, so it is enough that little is missing.
-        proved = point.error <= _SETTLED
-    return B, residual, proved and residual <= _SETTLED
+    return B, residual, False
 
 
 def _is_definite(point: Point) -> bool:

@@ -114,6 +114,38 @@ def test_slack_that_was_added_is_found(seed, early_stop):
     assert report.excess_limit >= np.trace(extra) * (1 - 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
+@pytest.mark.parametrize("objective", [optvb.Schatten(4), optvb.Operator()])
+def test_a_hub_does_not_leave_removable_slack_on_the_others(objective):
+    graph = nx.disjoint_union(nx.star_graph(28), nx.watts_strogatz_graph(10, 4, 0.2, seed=1))
+    bound = optvb.optimize(oracle.network_problem(39, graph, p=0.5), objective)
+    assert optvb.check_admissibility(bound).verdict == "admissible"
+    assert bound.certificate.admissible
+
+
+@pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
+def test_admissibility_is_claimed_only_where_it_can_be_proved():
+    graph = nx.disjoint_union(nx.star_graph(28), nx.cycle_graph(10))
+    bound = optvb.optimize(oracle.network_problem(39, graph, p=0.5), optvb.Operator())
+    proved = optvb.check_admissibility(bound).verdict == "admissible"
+    assert bound.certificate.admissible is (True if proved else None)
+    assert proved or "could not be proved" in str(bound.certificate)
+
+
+def test_a_huge_part_does_not_hide_another():
+    A, hidden = np.array([[1, -1], [-1, 1]]), np.kron(np.eye(2), 1 - np.eye(2))
+    problem = optvb.Problem.from_matrices(np.kron(np.diag([1e6, 1]), A), hidden)
+    report = optvb.check_admissibility(optvb.Bound(problem, np.diag([2e6, 2e6, 20, 20])))
+    assert (report.verdict, report.excess) == ("inadmissible", pytest.approx(36, rel=1e-3))
+
+
+def test_a_row_of_rounding_does_not_stall_the_test():
+    A, hidden = np.outer([1, -1, 0], [1, -1, 0]), [[0, 1, 1], [1, 0, 0], [1, 0, 0]]
+    target = optvb.Targeted.from_outcomes(np.random.default_rng(0).normal(size=(2, 3)), ridge=0)
+    bound = optvb.optimize(optvb.Problem.from_matrices(A, hidden), target)
+    assert optvb.check_admissibility(bound).verdict == "admissible"
+
+
 def test_a_larger_network():
     problem = oracle.network_problem(100)
     reports = [

@@ -189,6 +189,32 @@ def test_noise_is_never_a_verdict(seed):
     assert not report.bound.certificate.valid
 
 
+def test_rare_pairs_that_the_draws_miss_are_no_shortfall():
+    Z = designs.Complete(8).enumerate()[0]
+    paired = (Z[:, ::2] != Z[:, 1::2]).all(axis=1)
+    chances = np.where(paired, 1, 1e-5)
+    problem = optvb.Problem(
+        designs.Enumerated(Z, chances / chances.sum()), estimator="horvitz_thompson"
+    )
+    joint = np.asarray(problem.joint)
+    Q = optvb.aronow_samii(problem).matrix / np.where(joint > 0, joint, np.inf)
+
+    def unbiased(y, z):
+        return np.r_[y * z, y * (1 - z)] @ Q @ np.r_[y * z, y * (1 - z)]
+
+    assert optvb.audit(problem, unbiased).verdict == "admissible"
+    report = optvb.audit(problem, unbiased, max_calls=2000, rng=0)
+    assert report.verdict == "inconclusive"
+    assert report.draws_needed > 100_000
+
+
+def test_a_fault_on_one_assignment_is_found():
+    def faulty(y, z):
+        return 0.0 if z[:4].all() else sum(y[z == arm].var(ddof=1) / 4 for arm in (0, 1))
+
+    assert optvb.audit(optvb.Problem(designs.Complete(8)), faulty).verdict == "invalid"
+
+
 def test_a_clear_shortfall_is_found_by_simulation():
     report = optvb.audit(LARGE, "hc0", draws=600, rng=0)
     assert (report.verdict, report.basis) == ("invalid", "simulated")

@@ -1,5 +1,7 @@
 import json
 import re
+from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,11 +25,11 @@ def test_every_case_is_a_row_whatever_the_number_of_workers():
 
 
 def test_an_interrupted_batch_resumes_without_redoing_or_losing_a_case(tmp_path):
-    path, calls, stop = tmp_path / "checkpoint", set(), [True]
+    path, calls, stop = tmp_path / "checkpoint", Counter(), [True]
 
     def variance(y, z):
-        calls.add(len(z))
-        if len(z) == 8 and stop[0]:
+        calls[len(z)] += 1
+        if calls[8] > 10 and stop[0]:
             raise KeyboardInterrupt
         return np.var(y)
 
@@ -41,9 +43,29 @@ def test_an_interrupted_batch_resumes_without_redoing_or_losing_a_case(tmp_path)
     stop[0] = False
     calls.clear()
     resumed = run(checkpoint=path)
-    assert calls == {8, 10}
+    assert {n for n, count in calls.items() if count > 10} == {8, 10}
     assert not path.exists()
     pd.testing.assert_frame_equal(resumed, run())
+
+
+def test_a_changed_function_is_not_resumed(tmp_path):
+    calls = Counter()
+
+    def neyman(y, z, factor):
+        return factor * sum(y[z == a].var(ddof=1) / (z == a).sum() for a in (0, 1))
+
+    def interrupt(y, z):
+        calls["any"] += 1
+        if calls["any"] > 10:
+            raise KeyboardInterrupt
+        return 0.0
+
+    run = partial(
+        optvb.audit_batch, {"d": DESIGNS["complete"]}, checkpoint=tmp_path / "c", n_jobs=1
+    )
+    with pytest.raises(KeyboardInterrupt):
+        run({"mine": partial(neyman, factor=1), "stop": interrupt})
+    assert run({"mine": partial(neyman, factor=0.5)}).verdict[0] == "invalid"
 
 
 def test_another_file_is_never_taken_for_a_checkpoint(tmp_path):
@@ -121,6 +143,9 @@ def test_exposures_cross_the_designs(run):
         ("mine.py", "gone.py", "variance_estimators.*gone.py"),
         ("variance_estimators", "variance_estimator", "Did you mean"),
         ("[designs.small]", "seed = -1\n[designs.small]", "seed"),
+        ("[designs.small]", "draws = 0\n[designs.small]", "draws"),
+        ("m = 3", '[exposures.x]\ncontrast = ["a", "b"]', "exposures.x.contrast"),
+        ('"hc2", "mine.py:neyman"', '"paired"', "No case could be audited"),
         ("m = 3", '[exposures.x]\ngraph = "ring"', "exposures.x.contrast"),
         ('"complete"\nn = 8\nm = 3', '"blocked"\nsizes = [4, 4]\nm = [1]', "designs.small.m"),
     ],
