@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import cvxpy as cp
@@ -74,4 +75,5 @@ def main() -> bool:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
     sys.exit(0 if main() else 1)
