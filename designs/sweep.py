@@ -17,6 +17,7 @@ from designs.progress import progress_bar
 
 T = TypeVar("T")
 
+FEWEST_DRAWS = 16
 _LISTABLE_ASSIGNMENTS = 2**18
 _LISTABLE_CELLS = 2**25
 _BATCH_ROWS = 2048
@@ -48,7 +49,7 @@ class Sweep:
     ) -> "Sweep":
         """Enumerate a small design, or else simulate enough for a matrix of order `events`."""
         if draws is not None:
-            draws = as_count(draws, "draws", 16)
+            draws = as_count(draws, "draws", FEWEST_DRAWS)
         if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
             raise InputError(f"n_jobs is {show(n_jobs)}. Give a number of workers, or -1 for all.")
         if method == "enumeration" or (method == "auto" and _is_small(design)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from designs.arrays import Floats, Ints, Seed
 from designs.inputs import as_count, as_positive
-from designs.sweep import Sweep
+from designs.sweep import FEWEST_DRAWS, Sweep
 from optvb.admissibility import catalogue, expectation
 from optvb.admissibility.check import TOLERANCE, check_admissibility, invalidity
 from optvb.admissibility.forms import BlackBox, Form, Named
@@ -26,7 +26,6 @@ from optvb.problem.problem import Problem
 VarianceEstimator = str | Callable[[Floats, Ints], Any]
 
 _DRAWS = 2000
-_FEWEST_DRAWS = 16
 _FEWEST_TEST_DRAWS = 500
 _STANDARD_ERRORS = 6
 _QUICK_CALLS = 20_000
@@ -87,12 +86,10 @@ def audit(
         elif matrix is None and listable:
             matrix = expectation.by_sweep(exact, form, sweep)
         elif matrix is None:
-            affordable = (
-                min(draws or _DRAWS, max_calls // max(form.calls, 1))
-                if form.calls
-                else draws or _DRAWS
-            )
-            if affordable < _FEWEST_DRAWS:
+            affordable = draws or _DRAWS
+            if form.calls:
+                affordable = min(affordable, max_calls // form.calls)
+            if affordable < FEWEST_DRAWS:
                 return _unaffordable(form, design.support_size, tolerance)
             matrix = expectation.by_sweep(exact, form, plan(method="simulation", draws=affordable))
             simulated = True

@@ -80,7 +80,8 @@ def audit_batch(
         labels, parts = zip(*chosen, strict=True)
         cases.append(_Case(tuple(map(str, labels)), *parts, options))  # type: ignore[call-arg]
 
-    keys = [case.fingerprint() for case in cases]
+    # A fingerprint draws assignments and calls users' functions, so take it only for a checkpoint.
+    keys = [str(k) if checkpoint is None else case.fingerprint() for k, case in enumerate(cases)]
     with Journal(checkpoint) as journal, progress_bar(len(cases), "auditing", progress) as bar:
         pending = {
             key: case for key, case in zip(keys, cases, strict=True) if key not in journal.rows

@@ -7,17 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from designs.arrays import Floats
 from designs.errors import counted
 from designs.inputs import as_positive
 from designs.memory import require_memory
-from designs.progress import progress_bar
 from optvb.admissibility.report import Report
 from optvb.bounds.bound import Bound
 from optvb.bounds.components import equal_blocks
 from optvb.matrices import BlockMatrix
 from optvb.solvers.linalg import blas_threads
-from optvb.solvers.monitor import Monitor
+from optvb.solvers.monitor import Monitor, monitored
 from optvb.solvers.pairs import Pairs
 from optvb.solvers.removable import Finding, removable, target_for
 from optvb.solvers.repair import repair
@@ -46,15 +44,14 @@ def check_admissibility(
     if not isinstance(bound, Bound):
         raise TypeError("Expected a Bound. Wrap a matrix in Bound(problem, matrix).")
     tolerance = as_positive(tolerance, "tolerance", 1)
-    limit = math.inf if time_limit is None else as_positive(time_limit, "time_limit")
+    if time_limit is not None:
+        as_positive(time_limit, "time_limit")
     if not bound.certificate.valid:
         return invalidity(bound, tolerance)
     layout = bound.matrix._layout
     work = f"Testing a bound whose largest connected part has {layout.largest:,} potential outcomes"
     require_memory(32 * layout.cells + 110.0 * layout.largest**2, work, "Test a smaller design.")
-    deadline = time.monotonic() + limit
-    with progress_bar(1.0, "testing admissibility", progress) as bar:
-        monitor = Monitor(tolerance, deadline, lambda done: bar.update(max(done - bar.n, 0)))
+    with monitored("testing admissibility", tolerance, time_limit, progress) as monitor:
         return _examine(bound, early_stop, monitor)
 
 
@@ -145,7 +142,7 @@ def _examine(bound: Bound, early_stop: bool, monitor: Monitor) -> Report:
         tolerance=monitor.tolerance,
         excess=lower,
         excess_limit=upper,
-        dual=assemble(_dual),
+        dual=assemble(lambda a, S, pairs, finding: pairs.matrix(finding.y)),
     )
     if upper <= allowed and not doubtful:
         reason = f"At most {upper / total:.1e} of its slack's trace can be removed."
@@ -171,12 +168,6 @@ def _examine(bound: Bound, early_stop: bool, monitor: Monitor) -> Report:
     shares = f"{lower / total:.1e} and {upper / total:.1e}"
     reason = f"It is valid. Between {shares} of its slack's trace can be removed."
     return report(verdict="inconclusive", reason=f"{reason} {remedy}")
-
-
-def _dual(A: Floats, S: Floats, pairs: Pairs, finding: Finding) -> Floats:
-    Y = np.zeros(S.shape)
-    pairs.put(Y, finding.y)
-    return Y
 
 
 def _seconds(bound: Bound) -> float:

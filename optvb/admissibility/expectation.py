@@ -35,16 +35,15 @@ def by_symmetry(problem: Problem, form: Form) -> Floats | None:
     if len(covered) < design.n or not form.is_symmetric(z, shuffles):
         return None
 
-    cells, first, counts = np.unique(
-        blocks * design.arms + z, return_index=True, return_counts=True
-    )
-    last = design.n - 1 - np.unique((blocks * design.arms + z)[::-1], return_index=True)[1]
+    own = blocks * design.arms + z
+    cells, first = np.unique(own, return_index=True)
+    last = design.n - 1 - np.unique(own[::-1], return_index=True)[1]
     units = np.unique(np.r_[first, last])
     Q = form.matrix(z, units)
     _entries(experiment, z, units, Q)
     one, two = np.searchsorted(units, first), np.searchsorted(units, last)
     stacked = (blocks * design.arms + experiment.levels[:, None]).ravel()
-    cell = np.minimum(np.searchsorted(cells, stacked), len(counts) - 1)
+    cell = np.minimum(np.searchsorted(cells, stacked), len(cells) - 1)
     means = Q[np.ix_(one, two)][np.ix_(cell, cell)]
     np.fill_diagonal(means, Q[one, one][cell])
     return _without_rounding((means + means.T) / 2 * np.asarray(problem.joint))
@@ -78,20 +77,17 @@ def at_outcomes(
     estimand, rows = experiment.estimand, []
     for assignments, _ in sweep.map(partial(_defined, experiment), "checking"):
         for z in (z for z in assignments if z is not None):
-            exposures = experiment.exposure._codes(z[None])[:, estimand.units]
+            exposures = experiment.exposures(z[None])
             seen = theta * (exposures == experiment.levels[:, None]).ravel()
             y = np.zeros(len(z))
             y[estimand.units] = seen.reshape(len(experiment.levels), -1).sum(axis=0)
-            effect = (
-                experiment.estimator.weights(estimand, z[None], exposures)[0] @ y[estimand.units]
-            )
+            effect = experiment.weights(z[None], exposures)[0] @ y[estimand.units]
             rows.append((effect, form.value(y, z) if form else seen @ Q @ seen))
     return np.array(rows)
 
 
 def _defined(experiment: Experiment, assignments: Ints) -> list[Ints | None]:
-    exposures = experiment.exposure._codes(assignments)[:, experiment.estimand.units]
-    totals = experiment.estimator.weights(experiment.estimand, assignments, exposures).sum(axis=1)
+    totals = experiment.weights(assignments, experiment.exposures(assignments)).sum(axis=1)
     return [None if np.isnan(total) else z for z, total in zip(assignments, totals, strict=True)]
 
 

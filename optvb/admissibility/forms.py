@@ -51,8 +51,8 @@ class Named(Form):
     def _apply(self, z: Ints, outcomes: Callable[[Ints], Floats]) -> Floats:
         experiment = self.layouts.experiment
         estimand = experiment.estimand
-        exposures = experiment.exposure._codes(z[None])[:, estimand.units]
-        weights = experiment.estimator.weights(estimand, z[None], exposures)[0]
+        exposures = experiment.exposures(z[None])
+        weights = experiment.weights(z[None], exposures)[0]
         groups, covered = np.nonzero(exposures == estimand.levels[:, None])
         sample = Sample(self.layouts, estimand.units[covered], groups, weights[covered])
         try:

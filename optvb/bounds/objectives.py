@@ -7,15 +7,12 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeVar
 
-import numpy as np
-
 from designs.errors import InputError, show
 from designs.inputs import as_positive
 from optvb.bounds.bound import Bound
 from optvb.bounds.classical import aronow_samii
 from optvb.problem.problem import Problem
 from optvb.solvers.program import Norm
-from optvb.solvers.prox import norms
 
 T = TypeVar("T")
 
@@ -183,10 +180,7 @@ class NormAtom(Atom):
         self._norm = Norm(self.p, self._entrywise and p != 2)
 
     def _value(self, bound: Bound) -> float:
-        stacks = bound.matrix._blocks
-        if self._norm.entrywise or self.p == 2:
-            return float(norms(np.concatenate([norms(B, self.p).ravel() for B in stacks]), 2))
-        return float(norms(np.concatenate([np.linalg.eigvalsh(B).ravel() for B in stacks]), self.p))
+        return self._norm.of(bound.matrix._blocks)
 
     @property
     def monotone(self) -> bool:

@@ -1,12 +1,9 @@
 """Choose the best valid bound, and say what is known about it."""
 
-import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from designs.progress import progress_bar
 from optvb.bounds import custom
 from optvb.bounds.bound import Bound, require_problem, require_room
 from optvb.bounds.components import frobenius_bound
@@ -17,7 +14,7 @@ from optvb.errors import warn
 from optvb.inference.stability import review_stability
 from optvb.problem.problem import Problem
 from optvb.solvers import general
-from optvb.solvers.monitor import Monitor
+from optvb.solvers.monitor import Monitor, monitored
 
 _CLARABEL_ORDER = 40
 
@@ -47,11 +44,7 @@ def optimize(
     require_problem(problem)
     request = Request.parse(objective, constraints, solver, tolerance, time_limit)
     require_room(problem.covariance._layout)
-    deadline = time.monotonic() + (time_limit or math.inf)
-    with progress_bar(1.0, "optimizing", progress) as bar:
-        monitor = Monitor(
-            request.tolerance, deadline, lambda done: bar.update(max(done - bar.n, 0))
-        )
+    with monitored("optimizing", request.tolerance, time_limit, progress) as monitor:
         route = _custom if request.is_custom else _frobenius if request.is_frobenius else _general
         outcome = route(problem, request, monitor)
     if outcome.shortfall:

@@ -56,11 +56,11 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: BlockMatrix) 
         )
     y = as_floats(as_column(outcome, "outcome", design.n, labels), "outcome")
     z = design.check(pd.Series(as_column(assignment, "assignment", design.n, labels), labels))
-    exposures = experiment.exposure._codes(z[None])[:, estimand.units]
+    exposures = experiment.exposures(z[None])
     counts = dict(
         zip(levels, np.bincount(exposures[0], minlength=len(levels)).tolist(), strict=True)
     )
-    weights = experiment.estimator.weights(estimand, z[None], exposures)[0]
+    weights = experiment.weights(z[None], exposures)[0]
     if np.isnan(weights).any():
         raise EmptyExposureError(_undefined(experiment, counts))
 

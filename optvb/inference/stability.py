@@ -57,15 +57,16 @@ def effective_df(B: BlockMatrix, joint: BlockMatrix) -> float:
 
 def design_factor(problem: Problem, B: BlockMatrix, sweep: Sweep) -> float:
     """‖Cov(R)‖ of Harshaw (2021), Proposition 3.13, by Lanczos's method on the assignments."""
-    experiment = problem._experiment
-    assert experiment is not None
+    conditional = problem._provenance.undefined_probability > 0
     rows = sweep.draws or sweep.design.support_size
     require_memory(
         24.0 * rows * len(B) + 250 * B._layout.cells,
         "The limit on the mean squared error",
         "Use fewer draws=, or a smaller version of the design.",
     )
-    batches = list(sweep.map(partial(_observed, experiment), "stability"))
+    batches = list(
+        sweep.map(partial(_observed, problem._require_experiment(), conditional), "stability")
+    )
     seen = np.vstack([flags for (flags, _), _ in batches]).astype(float)
     chances = np.concatenate([weights * defined for (_, defined), weights in batches])
     chances /= chances.sum()
@@ -89,12 +90,10 @@ def design_factor(problem: Problem, B: BlockMatrix, sweep: Sweep) -> float:
     return float(eigsh(operator, 1, which="LA", tol=1e-6, v0=start)[0][0])
 
 
-def _observed(experiment: Experiment, assignments: Ints) -> tuple[Array, Array]:
+def _observed(experiment: Experiment, conditional: bool, assignments: Ints) -> tuple[Array, Array]:
     """Which stacked outcomes each assignment shows, and whether the problem counts it."""
-    estimand = experiment.estimand
-    exposures = experiment.exposure._codes(assignments)[:, estimand.units]
+    exposures = experiment.exposures(assignments)
     defined: Array = np.ones(len(assignments), dtype=bool)
-    if experiment.conditional:
-        weights = experiment.estimator.weights(estimand, assignments, exposures)
-        defined = ~np.isnan(weights.sum(axis=1))
+    if conditional:
+        defined = ~np.isnan(experiment.weights(assignments, exposures).sum(axis=1))
     return np.hstack([exposures == level for level in experiment.levels]), defined

@@ -15,13 +15,14 @@ import numpy as np
 import designs
 from designs.errors import InputError, listing
 from designs.inputs import as_choice, as_count, as_positive
+from designs.sweep import FEWEST_DRAWS
 from optvb.admissibility import catalogue
 from optvb.estimators.estimand import as_contrast
 from optvb.estimators.linear import as_estimator
 from optvb.io.table import decode
 
 _OPTIONS = ("draws", "bandwidth", "max_calls", "tolerance")
-_LEAST = {"draws": 16, "max_calls": 1}
+_LEAST = {"draws": FEWEST_DRAWS, "max_calls": 1}
 _DESIGN_KEYS = {
     "bernoulli": ("n", "p", "arm_probabilities"),
     "complete": ("n", "m", "arm_sizes"),

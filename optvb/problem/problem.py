@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Bools, Ints, Seed
+from designs.arrays import Bools, Floats, Ints, Seed
 from designs.design import Design
 from designs.errors import InputError, counted, show
 from designs.exposures.compute import closed_form
@@ -37,10 +37,16 @@ class Experiment:
     """The level of each block of the stacked outcomes, as a position in `exposure.levels`."""
     ignores_level: bool
     """Whether adding a constant to all outcomes leaves the estimator's variance as it is."""
-    conditional: bool
-    """Whether the moments leave out assignments on which the estimator is undefined."""
     mask_labels: pd.Index | None
     """The labels of the `units` mask, which data must share if nothing else orders the units."""
+
+    def exposures(self, assignments: Ints) -> Ints:
+        """Assignments by covered units: the level that each got, as a position."""
+        return self.exposure._codes(assignments)[:, self.estimand.units]
+
+    def weights(self, assignments: Ints, exposures: Ints) -> Floats:
+        """The estimator's weights on those units; NaN in a row where it is undefined."""
+        return self.estimator.weights(self.estimand, assignments, exposures)
 
 
 class Problem:
@@ -116,16 +122,8 @@ class Problem:
         found = _moments(chosen, linearized, estimand, exposure, probabilities, sweep)
 
         ignores_level = _is_constant(found.covariance, np.ones(len(found.covariance), dtype=bool))
-        conditional = found.provenance.undefined_probability > 0
         self._experiment = Experiment(
-            design,
-            exposure,
-            estimand,
-            chosen,
-            found.levels,
-            ignores_level,
-            conditional,
-            labels_of(units),
+            design, exposure, estimand, chosen, found.levels, ignores_level, labels_of(units)
         )
         self._provenance = replace(found.provenance, linearized=linearized)
         self.covariance, self.joint = found.covariance, found.joint

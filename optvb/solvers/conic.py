@@ -16,7 +16,6 @@ from optvb.solvers.linalg import positive_factor
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
 from optvb.solvers.program import Blocks, Candidate, Linear, Norm, Program
-from optvb.solvers.repair import young
 
 SETTINGS: dict[str, list[dict[str, Any]]] = {
     "scs": [{"eps_abs": eps, "eps_rel": eps, "max_iters": 20_000} for eps in (1e-7, 1e-9, 1e-11)],
@@ -117,7 +116,7 @@ def general(solver: str, program: Program, monitor: Monitor) -> Iterator[Candida
             value = norm_expression(atom, copies, constraints)
         constraints += ties[atom]
         values.append(value)
-    unit = program.combine(program.measure(list(map(young, program.A, program.pairs))))[0] or 1.0
+    unit = program.combine(program.at_aronow_samii)[0] or 1.0
     problem = cp.Problem(cp.Minimize(program.express(values) / unit), constraints)
     for _ in attempts(solver, problem, monitor):
         G: dict[Norm, Blocks] = {}

@@ -104,7 +104,7 @@ class _Judge:
         self.base = program.combine(program.at_covariance)[0]
         lower = program.combine(program.least)[0]
         B = list(map(young, program.A, program.pairs))
-        value = self.value(B)
+        value = program.combine(program.at_aronow_samii)[0]
         self.floor = max(program.floor * (value - lower), 1e-8 * value, 1e-300)
         self.fallback = self.scored(Solution(B, None, value, lower))
 
@@ -130,7 +130,7 @@ class _Judge:
 
 def _fixed_weights(program: Program) -> Floats | None:
     """The atoms' weights, if the objective is an increasing function of one weighted sum."""
-    base = program.measure(list(map(young, program.A, program.pairs))) + np.finfo(float).tiny
+    base = program.at_aronow_samii + np.finfo(float).tiny
     probes = np.random.default_rng(0).uniform(0.5, 2, (2, len(base))) * base
     first, second = (program.combine(probe)[1] for probe in probes)
     if first.min() > 0 and np.allclose(first / first.max(), second / second.max(), 1e-12, 0):

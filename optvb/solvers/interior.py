@@ -49,9 +49,7 @@ def _step(
     ) -> tuple[Floats, Floats, Floats]:
         dy = scipy.linalg.cho_solve((system, True), target, check_finite=False)
         product = inverse @ (pairs.times(dy, S) + extra)
-        dZ = np.zeros_like(Z)
-        pairs.put(dZ, -dy)
-        return dy, (product + product.T) / 2 + aim * inverse - S, dZ
+        return dy, (product + product.T) / 2 + aim * inverse - S, pairs.matrix(-dy)
 
     dy, dS, dZ = direction(-a, 0.0, 0.0)
     primal, dual = min(reach(S_root, dS), 1), min(reach(Z_root, dZ), 1)

@@ -23,12 +23,11 @@ class Metric:
         """Dᵉ V."""
         return V + (self.E * (self.d**exponent - 1)) @ (self.E.T @ V)
 
-    def around(self, X: Floats, exponent: float = 1) -> Floats:
-        """Dᵉ X Dᵉ, for a symmetric X."""
+    def around(self, X: Floats) -> Floats:
+        """DXD, for a symmetric X."""
         if not len(self.d):
             return X
-        side = self.d**exponent
-        return X + self._symmetrized(self._change(X @ self.E, side, np.outer(side, side)))
+        return X + self._symmetrized(self._change(X @ self.E, self.d, np.outer(self.d, self.d)))
 
     def solve(self, X: Floats, plain: float, stretched: float, pairs: Pairs, a: Floats) -> Floats:
         """The S that is −a on Ω and has plain · S + stretched · D²SD² = X off it."""

@@ -2,8 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+
+from designs.progress import progress_bar
 
 
 @dataclass(frozen=True)
@@ -31,3 +34,13 @@ class Monitor:
         return Monitor(
             self.tolerance, self.deadline, lambda done: self.report(start + share * done)
         )
+
+
+@contextmanager
+def monitored(
+    description: str, tolerance: float, time_limit: float | None, progress: bool
+) -> Iterator[Monitor]:
+    """A monitor whose clock starts now, and which drives a progress bar."""
+    deadline = time.monotonic() + (time_limit or math.inf)
+    with progress_bar(1.0, description, progress) as bar:
+        yield Monitor(tolerance, deadline, lambda done: bar.update(max(done - bar.n, 0)))

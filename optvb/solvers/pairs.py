@@ -1,6 +1,7 @@
 """Linear algebra with symmetric matrices that are supported on Ω."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from designs.arrays import Bools, Floats
@@ -28,11 +29,15 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def matrix(self, values: Floats | float, dtype: DTypeLike = float) -> Floats:
+        """The dense matrix with `values` on Ω, and zero elsewhere."""
+        matrix = np.zeros((self.order, self.order), dtype)
+        self.put(matrix, values)
+        return matrix
+
     def mask(self) -> Bools:
         """Ω as a Boolean matrix."""
-        mask = np.zeros((self.order, self.order), dtype=bool)
-        self.put(mask, True)
-        return mask
+        return self.matrix(True, bool)
 
     def of(self, matrix: Floats) -> Floats:
         """A matrix's entries on the pairs."""
@@ -50,9 +55,7 @@ class Pairs:
     def times(self, values: Floats, right: Floats) -> Floats:
         """The matrix with `values` on Ω, times `right`, in the precision of `right`."""
         if self._dense:
-            matrix = np.zeros((self.order, self.order), right.dtype)
-            self.put(matrix, values)
-            return matrix @ right
+            return self.matrix(values, right.dtype) @ right
         pattern = self._pattern
         data = values.astype(right.dtype)[pattern.data]
         return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape) @ right

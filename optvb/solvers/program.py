@@ -16,6 +16,7 @@ import scipy.linalg
 from designs.arrays import Floats
 from optvb.solvers.pairs import Pairs
 from optvb.solvers.prox import conjugate, norms
+from optvb.solvers.repair import young
 
 Blocks: TypeAlias = list[Floats]
 
@@ -25,7 +26,7 @@ def inner(left: Blocks, right: Blocks) -> float:
 
 
 def spectrum(blocks: Blocks) -> Floats:
-    return np.concatenate([np.linalg.eigvalsh(block) for block in blocks])
+    return np.concatenate([np.linalg.eigvalsh(block).ravel() for block in blocks])
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,10 @@ class Norm:
     entrywise: bool = False
 
     def of(self, blocks: Blocks) -> float:
+        """The norm of a block-diagonal matrix, from its blocks or from stacks of them."""
         if self.entrywise or self.p == 2:
-            return math.sqrt(sum(np.sum(norms(block, self.p) ** 2) for block in blocks))
+            rows = np.concatenate([norms(block, self.p).ravel() for block in blocks])
+            return float(norms(rows, 2))
         return float(norms(spectrum(blocks), self.p))
 
     def dual(self, G: Blocks) -> float:
@@ -95,6 +98,10 @@ class Program:
     @cached_property
     def at_covariance(self) -> Floats:
         return self.measure(self.A)
+
+    @cached_property
+    def at_aronow_samii(self) -> Floats:
+        return self.measure(list(map(young, self.A, self.pairs)))
 
     @cached_property
     def least(self) -> Floats:

@@ -141,8 +141,7 @@ def target_for(S: Floats, pairs: Pairs, y: Floats) -> Floats:
     """
     values, vectors = eigh(S / unit_for(S.diagonal()))
     kept = values > _SLIVER * max(values[-1], 0)
-    V, Y = vectors[:, kept] * np.sqrt(values[kept]), np.zeros(S.shape)
-    pairs.put(Y, y)
+    V, Y = vectors[:, kept] * np.sqrt(values[kept]), pairs.matrix(y)
     margins, directions = eigh(V.T @ Y @ V - V.T @ V / 2)
     rank = int((margins > 0).sum())
     basis = scipy.linalg.qr(V @ directions[:, margins > 0])[0] if rank else np.eye(len(S))
