@@ -1,3 +1,10 @@
+from .balancing.allocation import KernelAllocation
+from .balancing.balance import balance_table
+from .balancing.blocking import covariate_blocks
+from .balancing.matching import optimal_pairs
+from .balancing.rerandomized import Rerandomized
+from .balancing.walk import GSW
+from .bipartite.design import ExposureDesign
 from .classical.bernoulli import Bernoulli
 from .classical.clustered import Clustered
 from .classical.custom import Custom
@@ -8,24 +15,36 @@ from .conformance import check_design
 from .design import Design
 from .errors import ImpossibleAssignmentError, InputError, TooLargeError
 from .exposures.compute import exposure_probabilities
+from .exposures.counts import CountExposure, ShareExposure
+from .exposures.crossed import CrossedExposure
 from .exposures.mappings import CustomExposure
 from .exposures.neighbors import NeighborExposure
 
 __all__ = [
+    "GSW",
     "Bernoulli",
     "Blocked",
     "Clustered",
     "Complete",
+    "CountExposure",
+    "CrossedExposure",
     "Custom",
     "CustomExposure",
     "Design",
     "Enumerated",
+    "ExposureDesign",
     "ImpossibleAssignmentError",
     "InputError",
+    "KernelAllocation",
     "NeighborExposure",
     "Paired",
+    "Rerandomized",
+    "ShareExposure",
     "TooLargeError",
+    "balance_table",
     "check_design",
+    "covariate_blocks",
     "exposure_probabilities",
     "from_assignment",
+    "optimal_pairs",
 ]

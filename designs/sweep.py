@@ -1,19 +1,17 @@
 """Visit a design's assignments in batches: all of them, or a seeded sample drawn in parallel."""
 
-import pickle
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from designs.arrays import Floats, Ints, Seed
 from designs.design import Design
-from designs.errors import InputError, show
 from designs.inputs import as_count
 from designs.progress import progress_bar
+from designs.workers import Workers
 
 T = TypeVar("T")
 
@@ -22,7 +20,6 @@ _LISTABLE_ASSIGNMENTS = 2**18
 _LISTABLE_CELLS = 2**25
 _BATCH_ROWS = 2048
 _BATCH_CELLS = 2**21
-_SECONDS_WORTH_WORKERS = 4.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,7 @@ class Sweep:
     design: Design
     draws: int | None
     seed: int
-    n_jobs: int | None
+    workers: Workers
     progress: bool
 
     @classmethod
@@ -46,17 +43,19 @@ class Sweep:
         rng: Seed,
         n_jobs: int | None,
         progress: bool,
+        client: Any = None,
     ) -> "Sweep":
         """Enumerate a small design, or else simulate enough for a matrix of order `events`."""
         if draws is not None:
             draws = as_count(draws, "draws", FEWEST_DRAWS)
-        if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-            raise InputError(f"n_jobs is {show(n_jobs)}. Give a number of workers, or -1 for all.")
+        workers = Workers(n_jobs, client)
         if method == "enumeration" or (method == "auto" and _is_small(design)):
-            return cls(design, None, 0, n_jobs, progress)
+            return cls(design, None, 0, workers, progress)
         # A simulated matrix errs by about sqrt(order / draws), so the draws grow with the order.
         draws = draws or min(max(100 * events, 20_000), 500_000)
-        return cls(design, draws, int(np.random.default_rng(rng).integers(2**63)), n_jobs, progress)
+        return cls(
+            design, draws, int(np.random.default_rng(rng).integers(2**63)), workers, progress
+        )
 
     def map(self, task: Callable[[Ints], T], description: str) -> Iterator[tuple[T, Floats]]:
         """Each batch's `task(assignments)` and its rows' weights, in an order fixed by the seed.
@@ -79,7 +78,7 @@ class Sweep:
                 for w, s in zip(weights, seeds, strict=True)
             ]
         with progress_bar(len(jobs), description, self.progress) as bar:
-            for result, weight in zip(_run(jobs, self.n_jobs), weights, strict=True):
+            for result, weight in zip(self.workers.map(jobs, len(jobs)), weights, strict=True):
                 yield result, weight
                 bar.update()
 
@@ -91,30 +90,3 @@ def _on_draws(task: Callable[[Ints], T], design: Design, size: int, seed: Seed) 
 def _is_small(design: Design) -> bool:
     size = design.support_size
     return design._listed or (size <= _LISTABLE_ASSIGNMENTS and size * design.n <= _LISTABLE_CELLS)
-
-
-def _run(jobs: list[Callable[[], T]], n_jobs: int | None) -> Iterator[T]:
-    """Results in order. By default workers start only if the first job shows that they pay."""
-    start = time.perf_counter()
-    first = jobs[0]()
-    slow = (time.perf_counter() - start) * (len(jobs) - 1) > _SECONDS_WORTH_WORKERS
-    yield first
-    if n_jobs is None:
-        n_jobs = -1 if slow and _can_be_sent(jobs[0]) else 1
-    if n_jobs == 1:
-        yield from (job() for job in jobs[1:])
-    else:
-        from joblib import Parallel, delayed
-
-        yield from Parallel(n_jobs, return_as="generator")(delayed(job)() for job in jobs[1:])
-
-
-def _can_be_sent(job: object) -> bool:
-    """Whether a user's function can reach a worker. The result is the same either way."""
-    from joblib import wrap_non_picklable_objects
-
-    try:
-        pickle.dumps(wrap_non_picklable_objects(job))
-    except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
-        return False
-    return True

@@ -3,6 +3,10 @@ from .admissibility.batch import audit_batch
 from .admissibility.check import check_admissibility
 from .admissibility.report import Report
 from .analysis import analyze
+from .balanced.bootstrap import bootstrap_test
+from .balanced.randomization import randomization_test
+from .balanced.walk import analyze_walk
+from .bipartite.estimator import erl
 from .bounds.bound import Bound
 from .bounds.classical import aronow_samii, neyman
 from .bounds.custom import Convex
@@ -10,6 +14,7 @@ from .bounds.objectives import Entrywise, Frobenius, Objective, Operator, Schatt
 from .bounds.optimize import optimize
 from .bounds.targeted import Targeted
 from .certificate import Certificate
+from .comparison import compare
 from .errors import (
     EmptyExposureError,
     ImpossibleAssignmentError,
@@ -20,8 +25,12 @@ from .errors import (
     TooLargeError,
     UnexposableError,
 )
+from .estimators.assisted import ModelAssisted
+from .estimators.missing import fill_missing
 from .inference.result import Result
 from .io.audits import write_audits
+from .planning.diagnosis import diagnose
+from .planning.simulation import simulate
 from .problem.problem import Problem
 
 __version__: str
@@ -36,6 +45,7 @@ __all__ = [
     "ImpossibleAssignmentError",
     "InputError",
     "InvalidBoundError",
+    "ModelAssisted",
     "Objective",
     "Operator",
     "OptvbWarning",
@@ -49,12 +59,20 @@ __all__ = [
     "Trace",
     "UnexposableError",
     "analyze",
+    "analyze_walk",
     "aronow_samii",
     "audit",
     "audit_batch",
+    "bootstrap_test",
     "check_admissibility",
+    "compare",
+    "diagnose",
+    "erl",
     "estimate_variance",
+    "fill_missing",
     "neyman",
     "optimize",
+    "randomization_test",
+    "simulate",
     "write_audits",
 ]

@@ -1,0 +1,80 @@
+"""Covariates as a matrix of numbers, for balancing designs and for adjusted estimators."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Floats
+from designs.errors import InputError, counted, listing, show
+from designs.inputs import as_floats, labels_of, match_labels, unit_names
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """One row per unit. A categorical column becomes one indicator for each value that occurs."""
+
+    values: Floats
+    names: list[str]
+    """The name of each column of `values`, such as "age" or "region=north"."""
+    labels: pd.Index | None
+
+    @classmethod
+    def parse(
+        cls,
+        covariates: Any,
+        n: int | None = None,
+        labels: pd.Index | None = None,
+        *,
+        remedy: str = "Fill it in.",
+    ) -> "Covariates":
+        """From an array, Series, DataFrame or mapping of units, reordered to `labels` if labelled.
+
+        `remedy` ends the error for a missing value.
+        """
+        table, given = as_table(covariates), labels_of(covariates)
+        if given is not None and labels is not None:
+            table = table.iloc[match_labels(given, labels, "covariates")]
+        elif n is not None and len(table) != n:
+            raise InputError(
+                f"covariates has {counted(len(table), 'row')}, but there are "
+                f"{counted(n, 'unit')}. Give one row per unit."
+            )
+        labels = given if labels is None else labels
+        columns: list[tuple[str, Floats]] = []
+        for name, column in table.items():
+            bad = column.isna() | column.isin([np.inf, -np.inf])
+            if bad.any():
+                units = listing(unit_names(labels, np.flatnonzero(bad)))
+                raise InputError(
+                    f"Covariate {show(name)} is missing or infinite for unit {units}. {remedy}"
+                )
+            columns += _encoded(name, column)
+        names, values = zip(*columns, strict=True)
+        return cls(np.column_stack(values), list(names), labels)
+
+
+def as_table(covariates: Any) -> pd.DataFrame:
+    """Covariates as a DataFrame with at least one row and one column, not yet checked."""
+    if isinstance(covariates, np.ma.MaskedArray):
+        covariates = covariates.astype(float).filled(np.nan)
+    try:
+        if isinstance(covariates, pd.DataFrame | pd.Series):
+            table = pd.DataFrame(covariates)
+        else:
+            mapped = labels_of(covariates) is not None
+            table = pd.DataFrame(list(covariates.values()) if mapped else covariates)
+    except (ValueError, TypeError):
+        table = pd.DataFrame()
+    if table.empty:
+        raise InputError("covariates must be a table with one row per unit and a column for each.")
+    return table.infer_objects()
+
+
+def _encoded(name: object, column: pd.Series) -> list[tuple[str, Floats]]:
+    if column.dtype.kind in "biufcmM":
+        return [(str(name), as_floats(column, f"Covariate {show(name)}"))]
+    codes, values = pd.factorize(column)
+    order = sorted(range(len(values)), key=lambda code: str(values[code]))
+    return [(f"{name}={values[code]}", (codes == code).astype(float)) for code in order]

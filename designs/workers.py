@@ -1,0 +1,106 @@
+"""Run independent jobs in order: in this process, on this machine's cores, or on a Dask cluster."""
+
+import pickle
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+import numpy as np
+
+from designs.errors import InputError, show
+
+T = TypeVar("T")
+
+_SECONDS_WORTH_WORKERS = 4.0
+_JOBS_PER_THREAD = 3
+_CONNECTION_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where jobs run. A job carries all the data that it needs, and no more."""
+
+    n_jobs: int | None = None
+    """Local processes. With None, all cores are used if the first job shows that they pay."""
+    client: Any = None
+    """A `dask.distributed.Client`, or the address of a scheduler."""
+
+    def __post_init__(self) -> None:
+        n_jobs, client = self.n_jobs, self.client
+        if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+            raise InputError(f"n_jobs is {show(n_jobs)}. Give a number of workers, or -1 for all.")
+        if not (client is None or isinstance(client, str) or hasattr(client, "nthreads")):
+            raise InputError(
+                f"client is {show(client)}. Give a dask.distributed.Client, or the address of a "
+                'scheduler, such as "tcp://127.0.0.1:8786".'
+            )
+
+    def map(self, jobs: Iterable[Callable[[], T]], count: int) -> Iterator[T]:
+        """The results of about `count` jobs, in order. Jobs are taken only as workers need them."""
+        if self.client is not None:
+            return _on_cluster(iter(jobs), self.client)
+        return _on_cores(iter(jobs), count, self.n_jobs)
+
+
+def _on_cores(jobs: Iterator[Callable[[], T]], count: int, n_jobs: int | None) -> Iterator[T]:
+    for first in islice(jobs, 1):
+        start = time.perf_counter()
+        result = first()
+        slow = (time.perf_counter() - start) * (count - 1) > _SECONDS_WORTH_WORKERS
+        yield result
+        if n_jobs is None:
+            n_jobs = -1 if slow and _can_be_sent(first) else 1
+    if n_jobs in (1, None) or count <= 1:
+        yield from (job() for job in jobs)
+    else:
+        from joblib import Parallel, delayed
+
+        yield from Parallel(n_jobs, return_as="generator")(delayed(job)() for job in jobs)
+
+
+def _can_be_sent(job: object) -> bool:
+    """Whether a user's function can reach a worker. The result is the same either way."""
+    from joblib import wrap_non_picklable_objects
+
+    try:
+        pickle.dumps(wrap_non_picklable_objects(job))
+    except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
+        return False
+    return True
+
+
+def _on_cluster(jobs: Iterator[Callable[[], T]], client: Any) -> Iterator[T]:
+    """Data travels inside the task, never by scatter, so Dask can rerun what a dead worker held."""
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            client = stack.enter_context(_connect(client))
+        window = _JOBS_PER_THREAD * max(sum(client.nthreads().values()), 1)
+        submitted = (client.submit(_call, job, pure=False) for job in jobs)
+        pending = deque(islice(submitted, window))
+        for following in chain(submitted, [None] * len(pending)):
+            yield pending.popleft().result()
+            if following is not None:
+                pending.append(following)
+
+
+def _call(job: Callable[[], T]) -> T:
+    return job()
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            'A cluster needs Dask. Install the extra with pip install ".[dask]", or omit client=.'
+        ) from None
+    try:
+        return Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r} ({error}). Start one, or omit client=."
+        ) from None
