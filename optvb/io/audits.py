@@ -1,17 +1,17 @@
 """Write a batch's table as CSV, JSON or a self-contained HTML page."""
 
 import base64
-import html
 import io
 import json
 import math
-import os
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from designs.errors import InputError
+from optvb.io.atomic import replacing
+from optvb.text import as_csv, escape_html
 
 _KEY = """
 An <b>invalid</b> estimator understates the variance on average for some outcomes. An
@@ -35,22 +35,12 @@ def write_audits(table: pd.DataFrame, path: str | Path) -> None:
     writers = {".csv": _csv, ".json": _json, ".html": _html}
     if path.suffix.lower() not in writers:
         raise InputError(f"{path} must end in .csv, .json or .html.")
-    content, partial = writers[path.suffix.lower()](table), path.with_name(f"{path.name}.part")
-    try:
-        partial.write_bytes(content)
-        os.replace(partial, path)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Check the path.") from None
+    with replacing(path) as stream:
+        stream.write(writers[path.suffix.lower()](table))
 
 
 def _csv(table: pd.DataFrame) -> bytes:
-    def inert(cell: Any) -> Any:
-        runs = isinstance(cell, str) and (
-            cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r")
-        )
-        return f"'{cell}" if runs else cell
-
-    return table.map(inert).to_csv(index=False).encode("utf-8-sig")
+    return as_csv(table).encode("utf-8-sig")
 
 
 def _json(table: pd.DataFrame) -> bytes:
@@ -76,7 +66,7 @@ def _html(table: pd.DataFrame) -> bytes:
     return (
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>Audit of variance estimators'
         f"</title><style>{_STYLE}</style><h1>Audit of variance estimators</h1>"
-        f"<p>{html.escape(summary(table))}</p><p>{_KEY}</p>{''.join(pictures)}"
+        f"<p>{escape_html(summary(table))}</p><p>{_KEY}</p>{''.join(pictures)}"
         f"<h2>Cases</h2>{rows}</html>"
     ).encode()
 
