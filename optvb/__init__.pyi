@@ -8,8 +8,9 @@ from .balanced.randomization import randomization_test
 from .balanced.walk import analyze_walk
 from .bipartite.estimator import erl
 from .bounds.bound import Bound
-from .bounds.classical import aronow_samii, neyman
+from .bounds.classical import aronow_samii
 from .bounds.custom import Convex
+from .bounds.neyman import neyman
 from .bounds.objectives import Entrywise, Frobenius, Objective, Operator, Schatten, Trace
 from .bounds.optimize import optimize
 from .bounds.targeted import Targeted

@@ -4,12 +4,11 @@ from collections.abc import Hashable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from designs.arrays import Floats, Ints
+from designs.arrays import Floats, Ints, one_hot
 from designs.design import Strata
 from designs.exposures.neighbors import ANY, RULES, NeighborExposure
-from designs.exposures.probabilities import TINY, ExposureProbabilities
+from designs.exposures.probabilities import TINY, ExposureProbabilities, LocalProbabilities
 
 
 class ArmProbabilities(ExposureProbabilities):
@@ -39,17 +38,15 @@ class ArmProbabilities(ExposureProbabilities):
         return self._strata.stratum[self._strata.cluster[events % len(self.first)]]
 
 
-class NeighborProbabilities(ExposureProbabilities):
+class NeighborProbabilities(LocalProbabilities):
     """With exposure to neighbours. The counting is in `chain_rule`."""
-
-    method = "closed_form"
 
     def __init__(self, strata: Strata, exposure: NeighborExposure) -> None:
         from designs.exposures import chain_rule
 
-        self.levels = exposure.levels
+        self.levels, self._strata = exposure.levels, strata
         n, clusters = len(strata.cluster), len(strata.stratum)
-        self._membership = _one_hot(strata.cluster, clusters)
+        self._membership = one_hot(strata.cluster, clusters)
         self._reach = exposure._adjacency @ self._membership
         self._reach.sort_indices()
         arms, self._rules = np.array(
@@ -75,16 +72,9 @@ class NeighborProbabilities(ExposureProbabilities):
         rows, columns = (np.array(events, np.int64, order="C") for events in (rows, columns))
         return chain_rule.pairs(self._model, self._singles, rows, columns)
 
-    def _components(self, events: Ints) -> Ints:
+    def _touched(self, events: Ints) -> sparse.csr_array:
         level, unit = np.divmod(events, len(self.first))
         looks_around = sparse.diags_array((self._rules[level] != ANY).astype(float))
         clusters = self._membership[unit] + looks_around @ self._reach[unit]
-        touched = clusters @ _one_hot(self._model.stratum, len(self._model.urn))
-        touched.eliminate_zeros()
-        graph = sparse.block_array([[None, touched], [touched.T, None]], format="csr")
-        return connected_components(graph, directed=False)[1][: len(events)]
-
-
-def _one_hot(codes: Ints, width: int) -> sparse.csr_array:
-    rows = len(codes)
-    return sparse.csr_array((np.ones(rows), codes, np.arange(rows + 1)), shape=(rows, width))
+        clusters.eliminate_zeros()
+        return clusters

@@ -10,8 +10,11 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from designs.arrays import Floats, Ints
+from designs.arrays import Floats, Ints, one_hot
+from designs.design import Strata
 from designs.errors import InputError, listing, show
 from designs.memory import require_memory
 
@@ -72,3 +75,23 @@ class ExposureProbabilities(ABC):
         if self.draws:
             how += f", {self.draws:,} draws, standard error at most {self.standard_error:.2g}"
         return f"<Probabilities of {listing(self.levels)} for {len(self.first):,} units: {how}>"
+
+
+class LocalProbabilities(ExposureProbabilities):
+    """Exact probabilities, under a classical design, of exposures that depend on few clusters.
+
+    Events that share no stratum get exactly the product of their probabilities.
+    """
+
+    method = "closed_form"
+    _strata: Strata
+
+    @abstractmethod
+    def _touched(self, events: Ints) -> sparse.csr_array:
+        """Events by clusters: nonzero where the event depends on the cluster's arm."""
+
+    def _components(self, events: Ints) -> Ints:
+        touched = self._touched(events) @ one_hot(self._strata.stratum)
+        touched.eliminate_zeros()
+        graph = sparse.block_array([[None, touched], [touched.T, None]], format="csr")
+        return connected_components(graph, directed=False)[1][: len(events)]

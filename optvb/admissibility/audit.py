@@ -19,7 +19,7 @@ from optvb.bounds.bound import Bound, require_problem
 from optvb.bounds.classical import aronow_samii
 from optvb.inference.observation import observe
 from optvb.inference.variance import quadratic_form
-from optvb.matrices import BlockMatrix
+from optvb.matrices import BlockMatrix, Matrix
 from optvb.problem.moments import require_dense
 from optvb.problem.problem import Problem
 
@@ -116,7 +116,8 @@ def estimate_variance(
     form = _form(problem, catalogue.parse(variance_estimator, bandwidth)[0], bandwidth)
     data = observe(problem, outcome, assignment, problem.covariance)
     if form is None:
-        Q = _matrix(problem, variance_estimator)._among(data.observed, problem.joint)
+        assert problem.joint is not None
+        Q = _matrix(problem, variance_estimator)._form(data.observed, problem.joint)
         return quadratic_form(Q, data.outcomes)
     y = np.zeros(len(data.assignment))
     y[data.units] = data.outcomes
@@ -131,7 +132,7 @@ def _form(problem: Problem, variance_estimator: Any, bandwidth: Any) -> Form | N
     return None if name in catalogue.BY_BOUND else Named(name, bandwidth, experiment)
 
 
-def _matrix(problem: Problem, name: str) -> BlockMatrix:
+def _matrix(problem: Problem, name: str) -> Matrix:
     if name == "aronow_samii":
         return aronow_samii(problem).matrix
     stacks = zip(problem.covariance._blocks, problem.unobservable._blocks, strict=True)

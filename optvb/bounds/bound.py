@@ -8,7 +8,6 @@ import numpy as np
 
 from designs.arrays import Floats, Seed
 from designs.inputs import as_positive
-from designs.memory import require_memory
 from designs.sweep import Sweep
 from optvb.certificate import Certificate
 from optvb.errors import InvalidBoundError
@@ -16,9 +15,11 @@ from optvb.inference.estimate import estimate
 from optvb.inference.observation import observe
 from optvb.inference.result import Result, as_confidence_level
 from optvb.inference.stability import Stability, design_factor, effective_df, review_stability
-from optvb.matrices import BlockMatrix, Layout, as_symmetric
+from optvb.matrices import BlockMatrix, Layout, Matrix, as_symmetric
+from optvb.matrices.blocks import require_room
 from optvb.problem.problem import Experiment, Problem
-from optvb.solvers.verify import negative_eigenvalue, scales
+from optvb.solvers.program import Norm
+from optvb.solvers.verify import scales
 
 _ROUNDING = 1e-12
 
@@ -36,22 +37,22 @@ class Bound:
 
     def __init__(self, problem: Problem, matrix: Any) -> None:
         require_problem(problem)
-        self._certify(problem, _as_blocks(problem, matrix), "given")
+        self._certify(problem, _as_matrix(problem, matrix), "given")
         if self.certificate.valid:
             review_stability(problem, self.matrix)
 
     @classmethod
     def _unreviewed(
-        cls, problem: Problem, matrix: BlockMatrix | Floats, name: str, **proved: Any
+        cls, problem: Problem, matrix: Matrix | Floats, name: str, **proved: Any
     ) -> Self:
         """Checked like any bound, but with no advice on its use."""
         bound = cls.__new__(cls)
-        blocks = matrix if isinstance(matrix, BlockMatrix) else _as_blocks(problem, matrix)
+        blocks = matrix if isinstance(matrix, Matrix) else _as_blocks(problem, matrix)
         bound._certify(problem, blocks, name, **proved)
         return bound
 
     @classmethod
-    def _of(cls, problem: Problem, matrix: BlockMatrix | Floats, name: str, **proved: Any) -> Self:
+    def _of(cls, problem: Problem, matrix: Matrix | Floats, name: str, **proved: Any) -> Self:
         """A bound of our own making. It is valid, or it is not returned."""
         bound = cls._unreviewed(problem, matrix, name, **proved)
         if not bound.certificate.valid:
@@ -61,7 +62,7 @@ class Bound:
             )
         return bound
 
-    def _certify(self, problem: Problem, matrix: BlockMatrix, name: str, **proved: Any) -> None:
+    def _certify(self, problem: Problem, matrix: Matrix, name: str, **proved: Any) -> None:
         self._problem, self._matrix, self._name = problem, matrix, name
         self._certificate = Certificate(
             violation=_violation(problem, matrix), **asdict(problem._provenance), **proved
@@ -72,7 +73,7 @@ class Bound:
         return self._problem
 
     @property
-    def matrix(self) -> BlockMatrix:
+    def matrix(self) -> Matrix:
         """B."""
         return self._matrix
 
@@ -82,11 +83,9 @@ class Bound:
         return self._certificate
 
     @property
-    def slack(self) -> BlockMatrix:
+    def slack(self) -> Matrix:
         """S = B − A."""
-        layout = self.matrix._layout
-        A = BlockMatrix._cut(self.problem.covariance, layout)
-        return BlockMatrix(layout, list(map(np.subtract, self.matrix._blocks, A._blocks)))
+        return self.matrix._minus(self.problem.covariance)
 
     def estimate(self, outcome: Any, assignment: Any, *, confidence_level: float = 0.95) -> Result:
         """The effect, with a standard error from this bound. Call it for any number of outcomes.
@@ -100,7 +99,7 @@ class Bound:
         level = as_confidence_level(confidence_level)
         self._require_estimable()
         data = observe(self.problem, outcome, assignment, self.matrix)
-        Q = self.matrix._among(data.observed, self._joint)
+        Q = self.matrix._form(data.observed, self._joint)
         return estimate(data, Q, self._name, self.certificate, level)
 
     def stability(
@@ -123,7 +122,7 @@ class Bound:
         max_outcome = as_positive(max_outcome, "max_outcome")
         sweep = Sweep.plan(design, events=0, draws=draws, rng=rng, n_jobs=None, progress=progress)
         factor = design_factor(self.problem, self.matrix, sweep)
-        size = sum(float(np.vdot(stack, stack)) for stack in self.matrix._blocks)
+        size = self.matrix._norm(Norm(2)) ** 2
         return Stability(
             df=effective_df(self.matrix, self._joint),
             design_factor=factor,
@@ -140,8 +139,10 @@ class Bound:
         return self.problem._require_experiment()
 
     @cached_property
-    def _joint(self) -> BlockMatrix:
-        return BlockMatrix._cut(self.problem.joint, self.matrix._layout)
+    def _joint(self) -> Matrix:
+        joint, B = self.problem.joint, self.matrix
+        assert joint is not None
+        return BlockMatrix._cut(joint, B._layout) if isinstance(B, BlockMatrix) else joint
 
     def __repr__(self) -> str:
         return f"{self._name} bound for {self.problem!r}\n{self.certificate}"
@@ -155,14 +156,12 @@ def require_problem(problem: object) -> None:
         )
 
 
-def require_room(layout: Layout) -> None:
-    """A bound's own blocks, and the workspace for verifying the largest stack."""
-    largest = max(float(stack.size) * stack.shape[1] for stack in layout.stacks)
-    require_memory(
-        8 * layout.cells + 24 * largest,
-        f"A bound whose largest connected part has {layout.largest:,} potential outcomes",
-        "Declare blocks if the design has them, which splits it, or cover fewer units with units=.",
-    )
+def _as_matrix(problem: Problem, matrix: Any) -> Matrix:
+    """Another bound's compact matrix stays compact. It is checked against this problem anyway."""
+    compact = isinstance(matrix, Matrix) and not isinstance(matrix, BlockMatrix)
+    if compact and matrix._layout is problem.covariance._layout:
+        return matrix
+    return _as_blocks(problem, matrix)
 
 
 def _as_blocks(problem: Problem, matrix: Any) -> BlockMatrix:
@@ -180,20 +179,13 @@ def _as_blocks(problem: Problem, matrix: Any) -> BlockMatrix:
     return BlockMatrix(layout, stacks)
 
 
-def _violation(problem: Problem, matrix: BlockMatrix) -> str | None:
-    layout = matrix._layout
-    unobservable = BlockMatrix._cut(problem.unobservable, layout)
-    for stack, B, omega in zip(layout.stacks, matrix._blocks, unobservable._blocks, strict=True):
-        if B[omega].any():
-            block, k, j = np.argwhere(omega & (B != 0))[0]
-            first, second = problem.index[stack[block, [k, j]]].tolist()
-            return (
-                f"it is {B[block, k, j]:.3g}, not 0, on the unobservable pair {first} and {second}"
-            )
-    covariance = BlockMatrix._cut(problem.covariance, layout)
-    for A, B in zip(covariance._blocks, matrix._blocks, strict=True):
-        if (lowest := negative_eigenvalue(A, B)) is not None:
-            return (
-                f"it can understate the variance, as its scaled slack has eigenvalue {lowest:.3g}"
-            )
-    return None
+def _violation(problem: Problem, matrix: Matrix) -> str | None:
+    flaw = matrix._flaw(problem.covariance, problem.unobservable)
+    if flaw is None:
+        return None
+    if flaw.pair is None:
+        return (
+            f"it can understate the variance, as its scaled slack has eigenvalue {flaw.value:.3g}"
+        )
+    first, second = problem.index[list(flaw.pair)].tolist()
+    return f"it is {flaw.value:.3g}, not 0, on the unobservable pair {first} and {second}"

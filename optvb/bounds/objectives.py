@@ -180,7 +180,7 @@ class NormAtom(Atom):
         self._norm = Norm(self.p, self._entrywise and p != 2)
 
     def _value(self, bound: Bound) -> float:
-        return self._norm.of(bound.matrix._blocks)
+        return bound.matrix._norm(self._norm)
 
     @property
     def monotone(self) -> bool:

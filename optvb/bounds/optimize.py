@@ -1,17 +1,19 @@
 """Choose the best valid bound, and say what is known about it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
-from optvb.bounds import custom
-from optvb.bounds.bound import Bound, require_problem, require_room
+from optvb.bounds import custom, reduced
+from optvb.bounds.bound import Bound, require_problem
 from optvb.bounds.components import frobenius_bound
 from optvb.bounds.objectives import Objective
+from optvb.bounds.outcome import Outcome
 from optvb.bounds.plan import Plan
 from optvb.bounds.request import Request
 from optvb.errors import warn
 from optvb.inference.stability import review_stability
+from optvb.matrices.blocks import require_room
 from optvb.problem.problem import Problem
 from optvb.solvers import general
 from optvb.solvers.monitor import Monitor, monitored
@@ -43,10 +45,8 @@ def optimize(
     """
     require_problem(problem)
     request = Request.parse(objective, constraints, solver, tolerance, time_limit)
-    require_room(problem.covariance._layout)
     with monitored("optimizing", request.tolerance, time_limit, progress) as monitor:
-        route = _custom if request.is_custom else _frobenius if request.is_frobenius else _general
-        outcome = route(problem, request, monitor)
+        outcome = reduced.solve(problem, request, monitor) or _whole(problem, request, monitor)
     if outcome.shortfall:
         cause = "the time limit was reached" if monitor.expired else "the solver stalled"
         remedy = "Allow more time." if monitor.expired else _remedy(outcome.solver)
@@ -72,18 +72,14 @@ def optimize(
     return bound
 
 
-@dataclass
-class _Outcome:
-    matrix: Any
-    solver: str
-    residual: float
-    gap: float | None = None
-    admissible: bool = False
-    shortfall: str | None = None
-    notes: list[str] = field(default_factory=list)
+def _whole(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
+    """Solve each connected part as one dense program."""
+    require_room(problem.covariance._layout)
+    route = _custom if request.is_custom else _frobenius if request.is_frobenius else _general
+    return route(problem, request, monitor)
 
 
-def _frobenius(problem: Problem, request: Request, monitor: Monitor) -> _Outcome:
+def _frobenius(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
     # The gap is proved for ‖B‖², and a higher power magnifies it at most by the exponents' ratio.
     factor, solver = max(request.objective._degree / 2, 1), request.built_in_solver
     finer = replace(monitor, tolerance=request.tolerance / factor)
@@ -91,17 +87,17 @@ def _frobenius(problem: Problem, request: Request, monitor: Monitor) -> _Outcome
     gap = min(factor * quality.gap, 1.0)
     met = max(gap, quality.residual) <= request.tolerance
     shortfall = None if met else f"a gap of {gap:.1e} and a residual of {quality.residual:.1e}"
-    return _Outcome(matrix, solver, quality.residual, gap, met, shortfall)
+    return Outcome(matrix, solver, quality.residual, gap, met, shortfall)
 
 
-def _general(problem: Problem, request: Request, monitor: Monitor) -> _Outcome:
+def _general(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
     objective, solver = request.objective, request.built_in_solver
     plan = Plan.make(problem, objective, pack=solver == "native")
     if not plan.program.A:  # nothing varies
-        return _Outcome(plan.matrix([]), solver, 0.0, 0.0, True)
+        return Outcome(plan.matrix([]), solver, 0.0, 0.0, True)
     solution = general.solve(plan.program, solver, monitor)
     met = solution.gap <= request.tolerance
-    outcome = _Outcome(plan.matrix(solution.B), solver, solution.residual, solution.gap)
+    outcome = Outcome(plan.matrix(solution.B), solver, solution.residual, solution.gap)
     outcome.admissible = solution.admissible
     outcome.shortfall = None if met else f"a gap of {solution.gap:.1e}"
     outcome.notes = [solution.note] if solution.note else []
@@ -116,14 +112,14 @@ def _general(problem: Problem, request: Request, monitor: Monitor) -> _Outcome:
     return outcome
 
 
-def _custom(problem: Problem, request: Request, monitor: Monitor) -> _Outcome:
+def _custom(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
     solver = request.solver
     if solver == "auto":
         solver = "clarabel" if len(problem.covariance) <= _CLARABEL_ORDER else "scs"
     matrix, residual, violation = custom.solve(
         problem, request.objective, request.constraints, solver, monitor
     )
-    outcome = _Outcome(matrix, solver, residual)
+    outcome = Outcome(matrix, solver, residual)
     outcome.notes.append("Optimality rests on the solver's word; it was not proved.")
     if request.constraints is not None:
         outcome.notes.append(f"The constraints hold to a relative error of {violation:.1e}.")

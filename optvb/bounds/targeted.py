@@ -13,7 +13,7 @@ from designs.errors import InputError, counted, listing, show
 from designs.inputs import as_column, as_count, as_floats, labels_of, match_labels, unit_names
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Atom, Objective, Trace
-from optvb.matrices import BlockMatrix, Layout, as_symmetric, require_semidefinite
+from optvb.matrices import BlockMatrix, Layout, Matrix, as_symmetric, require_semidefinite
 from optvb.problem.problem import Problem
 from optvb.solvers.linalg import is_definite
 
@@ -42,10 +42,10 @@ class Target:
         )
         return graph if self.blocks is None else graph + self.blocks._layout.links()
 
-    def inner(self, S: BlockMatrix) -> float:
+    def inner(self, S: Matrix) -> float:
         total = np.vdot(self.F, S @ self.F) if self.F.size else 0.0
         if self.blocks is not None:
-            total += sum(map(np.vdot, BlockMatrix._cut(self.blocks, S._layout)._blocks, S._blocks))
+            total += S._inner(self.blocks)
         return float(total + self.ridge * S.diagonal().sum())
 
 

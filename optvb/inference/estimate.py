@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from designs.arrays import Floats, Ints
 from designs.classical.clustered import Clustered
@@ -17,11 +16,12 @@ from optvb.errors import warn
 from optvb.estimators.linear import WeightedMeans
 from optvb.inference.observation import Observation
 from optvb.inference.result import Result
-from optvb.inference.variance import Variance, positive_part, quadratic_form, residual_form
+from optvb.inference.variance import Variance, quadratic_form, residual_form
+from optvb.matrices import Form
 
 
 def estimate(
-    data: Observation, Q: sparse.csr_array, bound: str, certificate: Certificate, level: float
+    data: Observation, Q: Form, bound: str, certificate: Certificate, level: float
 ) -> Result:
     """The result for checked data, given Q = B / π on the observed entries."""
     estimator, estimand = data.experiment.estimator, data.experiment.estimand
@@ -30,7 +30,7 @@ def estimate(
     origin = float(np.median(y)) if isinstance(estimator, WeightedMeans) and estimator.ratio else 0
     effect = data.weights @ (y - origin) + origin * math.fsum(estimand.coefficients)
 
-    form: Callable[[sparse.csr_array], Variance | None]
+    form: Callable[[Form], Variance | None]
     if certificate.linearized:
         assert isinstance(estimator, WeightedMeans)
         Q, form = _on_residuals(data, estimator, Q)
@@ -38,7 +38,7 @@ def estimate(
         form = partial(_unbiased, y)
         _review_level(data, Q)
     raw = form(Q)
-    used = raw if raw is not None and raw.value >= 0 else form(positive_part(Q))
+    used = raw if raw is not None and raw.value >= 0 else form(Q.positive_part())
     if used is None:
         raise InputError(
             "The residuals say nothing about this bound: each exposure has a single unit or "
@@ -72,17 +72,17 @@ def estimate(
     )
 
 
-def _unbiased(y: Floats, Q: sparse.csr_array) -> Variance:
+def _unbiased(y: Floats, Q: Form) -> Variance:
     return Variance(quadratic_form(Q, y), math.inf)
 
 
 def _on_residuals(
-    data: Observation, estimator: WeightedMeans, Q: sparse.csr_array
-) -> tuple[sparse.csr_array, Callable[[sparse.csr_array], Variance | None]]:
+    data: Observation, estimator: WeightedMeans, Q: Form
+) -> tuple[Form, Callable[[Form], Variance | None]]:
     """Q rescaled to the realized weights, and the form that applies it to the residuals."""
     estimand = data.experiment.estimand
     realized = data.weights / estimator.limiting_weights(estimand).ravel()[data.observed]
-    Q.data *= np.repeat(realized, np.diff(Q.indptr)) * realized[Q.indices]
+    Q = Q.scaled(realized)
     X = np.eye(len(estimand.levels))[data.blocks]
     H = X.T * data.weights / estimand.coefficients[:, None]
     clusters = coarsest_clusters(data.experiment.design)
@@ -111,7 +111,7 @@ def coarsest_clusters(design: Design) -> Ints | None:
     return Groups.parse(design.clusters, "clusters").codes
 
 
-def _review_level(data: Observation, Q: sparse.csr_array) -> None:
+def _review_level(data: Observation, Q: Form) -> None:
     """The unbiased form moves with the outcomes' mean even where the true variance does not."""
     if not data.experiment.ignores_level or not len(y := data.outcomes):
         return

@@ -12,7 +12,7 @@ from designs.errors import InputError, counted, listing
 from designs.inputs import as_column, as_floats, labels_of, shared_labels, unit_names
 from optvb.errors import EmptyExposureError
 from optvb.estimators.linear import WeightedMeans
-from optvb.matrices import BlockMatrix
+from optvb.matrices import Matrix
 from optvb.problem.problem import Experiment, Problem
 
 
@@ -35,7 +35,7 @@ class Observation:
     name: str
 
 
-def observe(problem: Problem, outcome: Any, assignment: Any, form: BlockMatrix) -> Observation:
+def observe(problem: Problem, outcome: Any, assignment: Any, form: Matrix) -> Observation:
     """The data as the estimator sees them, or an error that names what does not fit.
 
     An outcome may be missing only if neither the estimator nor the quadratic `form` uses it.

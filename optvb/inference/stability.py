@@ -10,7 +10,7 @@ from designs.arrays import Array, Floats, Ints
 from designs.memory import require_memory
 from designs.sweep import Sweep
 from optvb.errors import warn
-from optvb.matrices import BlockMatrix
+from optvb.matrices import BlockMatrix, Matrix
 from optvb.problem.problem import Experiment, Problem
 
 _AMPLE_DF = 30
@@ -31,7 +31,7 @@ class Stability:
     """The assignments simulated for `design_factor`, which tend to overstate it; or None."""
 
 
-def review_stability(problem: Problem, B: BlockMatrix) -> None:
+def review_stability(problem: Problem, B: Matrix) -> None:
     """Warn if the bound is much harder to estimate than the variance's own observable part."""
     if problem.joint is None:
         return
@@ -45,17 +45,13 @@ def review_stability(problem: Problem, B: BlockMatrix) -> None:
         )
 
 
-def effective_df(B: BlockMatrix, joint: BlockMatrix) -> float:
+def effective_df(B: Matrix, joint: Matrix) -> float:
     """(tr B)² / Σ B_kl² / π_kl: twice the squared mean of yᵀQy over its variance, for white y."""
-    trace, total = B.diagonal().sum(), 0.0
-    if trace <= 0:
-        return np.inf
-    for blocks, chances in zip(B._blocks, BlockMatrix._cut(joint, B._layout)._blocks, strict=True):
-        total += np.sum((blocks[chances > 0] / trace) ** 2 / chances[chances > 0])
-    return float(1 / total)
+    trace = B.diagonal().sum()
+    return float(trace**2 / B._square_over(joint)) if trace > 0 else np.inf
 
 
-def design_factor(problem: Problem, B: BlockMatrix, sweep: Sweep) -> float:
+def design_factor(problem: Problem, B: Matrix, sweep: Sweep) -> float:
     """‖Cov(R)‖ of Harshaw (2021), Proposition 3.13, by Lanczos's method on the assignments."""
     conditional = problem._provenance.undefined_probability > 0
     rows = sweep.draws or sweep.design.support_size

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from designs.arrays import Floats, Ints
 from optvb.inference.calibration import calibrated_df
-from optvb.matrices import BlockMatrix, Layout
+from optvb.matrices import Form
 
 _NO_INFORMATION = 1e-5
 """A smaller share of Q left in K is what an optimizer's tolerance leaves, not information."""
@@ -24,24 +24,14 @@ class Variance:
     df: float
 
 
-def quadratic_form(Q: sparse.csr_array, y: Floats) -> float:
+def quadratic_form(Q: Form, y: Floats) -> float:
     """yᵀQy, with a value within rounding error of zero returned as zero."""
     value = float(y @ (Q @ y))
     return 0.0 if abs(value) <= 8 * np.finfo(float).eps * (np.abs(Q.diagonal()) @ y**2) else value
 
 
-def positive_part(Q: sparse.csr_array) -> sparse.csr_array:
-    """Q₊: Q with its negative eigenvalues set to zero, so that its form is never smaller."""
-    layout = Layout.covering(Q)
-    stacks = []
-    for blocks in BlockMatrix._cut(Q, layout)._blocks:
-        values, vectors = np.linalg.eigh(blocks)
-        stacks.append((vectors * np.maximum(values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1))
-    return BlockMatrix(layout, stacks)._among(np.ones(layout.order, dtype=bool))
-
-
 def residual_form(
-    Q: sparse.csr_array, y: Floats, X: Floats, H: Floats, w: Floats, clusters: Ints | None
+    Q: Form, y: Floats, X: Floats, H: Floats, w: Floats, clusters: Ints | None
 ) -> Variance | None:
     """The estimate from the residuals (I − XH)y, corrected as by Bell and McCaffrey (2002).
 
@@ -56,16 +46,17 @@ def residual_form(
     if clusters is not None:
         codes = np.unique(clusters, return_inverse=True)[1]
         C = sparse.csr_array((np.ones(len(y)), (np.arange(len(y)), codes)))
-        Q, QX, H, w = C.T @ (Q @ C), C.T @ QX, H @ C, w @ C
+        Q, QX, H, w = Q.collapsed(C), C.T @ QX, H @ C, w @ C
     # CᵀKC = Q + LR, whose traces need only thin products.
     L = np.hstack([H.T, H.T @ XQX - QX])
     R = np.vstack([-QX.T, H])
     RL = R @ L
-    total = Q.trace()
+    diagonal = Q.diagonal()
+    total = diagonal.sum()
     trace = total + np.trace(RL)
-    if not min(total, trace) > _NO_INFORMATION * np.abs(Q.diagonal()).sum():
+    if not min(total, trace) > _NO_INFORMATION * np.abs(diagonal).sum():
         return None
-    square = Q.data @ Q.data + 2 * np.vdot(R.T, Q @ L) + np.vdot(RL, RL.T)
+    square = Q.squared_norm() + 2 * np.vdot(R.T, Q @ L) + np.vdot(RL, RL.T)
     df = max(trace**2 / square, 1.0)
     if clusters is not None and df < _NEARLY_NORMAL and len(w) <= _MOST_CALIBRATED:
         df = calibrated_df(Q.toarray() + L @ R, w, max(len(w) - len(H), 1)) or df

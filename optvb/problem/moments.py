@@ -9,16 +9,15 @@ from scipy.sparse.linalg import eigsh
 from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError
 from designs.exposures.mappings import Exposure
-from designs.exposures.probabilities import ExposureProbabilities
+from designs.exposures.probabilities import ExposureProbabilities, LocalProbabilities
 from designs.exposures.tabulated import TabulatedProbabilities
 from designs.memory import require_memory
 from designs.sweep import Sweep
 from optvb.certificate import Provenance
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.linear import Estimator
-from optvb.matrices import BlockMatrix, Layout
-
-_CHUNK_CELLS = 2**20
+from optvb.matrices import BlockMatrix, Layout, Matrix
+from optvb.problem import network, symmetry
 
 
 @dataclass(frozen=True)
@@ -26,8 +25,8 @@ class Moments:
     """Matrices over the stacked outcomes: all covered units for each of `levels` in turn."""
 
     levels: Ints
-    covariance: BlockMatrix
-    joint: BlockMatrix
+    covariance: Matrix
+    joint: Matrix
     provenance: Provenance
     seen: Floats | None = None
     """How many simulated assignments showed each outcome, if A rests on them."""
@@ -54,24 +53,8 @@ def of_fixed_weights(
     u = np.where(p > 1 - 1e-14, 0.0, u)  # a sure event has no variance, whatever the rounding
     if isinstance(probabilities, TabulatedProbabilities):
         return _of_counts(u, p, events, estimand.levels, probabilities)
-    layout = Layout(probabilities._components(events))
-    require_memory(
-        18.0 * layout.cells,
-        f"This problem, whose largest connected part has {layout.largest:,} potential outcomes,",
-        "Declare blocks if the design has them, which splits it, or cover fewer units with units=.",
-    )
-    covariances, joints = [], []
-    for stack in layout.stacks:
-        A, joint = (np.empty((*stack.shape, stack.shape[1])) for _ in range(2))
-        step = max(1, _CHUNK_CELLS // stack.size)
-        for start in range(0, stack.shape[1], step):
-            part = slice(start, start + step)
-            joint[:, part] = probabilities._pairs(events[stack[:, part]], events[stack])
-            rows, columns = stack[:, part, None], stack[:, None, :]
-            A[:, part] = (joint[:, part] - p[rows] * p[columns]) * (u[rows] * u[columns])
-        covariances.append(A)
-        joints.append(joint)
-    matrices = BlockMatrix(layout, covariances), BlockMatrix(layout, joints, p)
+    build = network if isinstance(probabilities, LocalProbabilities) else symmetry
+    matrices = build.matrices(u, p, events, probabilities)
     return Moments(estimand.levels, *matrices, Provenance(method=probabilities.method))
 
 

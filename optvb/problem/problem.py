@@ -21,7 +21,7 @@ from designs.sweep import Sweep
 from optvb.certificate import Provenance
 from optvb.estimators.estimand import Estimand, as_contrast, as_mask, define
 from optvb.estimators.linear import Estimator, WeightedMeans, as_estimator
-from optvb.matrices import BlockMatrix
+from optvb.matrices import BlockMatrix, Matrix
 from optvb.problem import advice, given, moments
 
 
@@ -72,13 +72,14 @@ class Problem:
             makes the bound larger and its estimate steadier.
         n_jobs: The number of worker processes. By default all cores are used for long work.
         progress: Whether long work shows a progress bar.
+        client: A Dask client, or a scheduler's address, to simulate on in place of local cores.
     """
 
-    covariance: BlockMatrix
+    covariance: Matrix
     """A = Cov(v), at the true scale."""
-    unobservable: BlockMatrix
+    unobservable: Matrix
     """Ω, as a Boolean matrix."""
-    joint: BlockMatrix | None
+    joint: Matrix | None
     """The probabilities of observing two outcomes together."""
     _provenance: Provenance
     _experiment: Experiment | None
@@ -100,6 +101,7 @@ class Problem:
         min_joint: float = 0.0,
         n_jobs: int | None = None,
         progress: bool = True,
+        client: Any = None,
     ) -> None:
         exposure = exposure_for(design, exposure)
         weights = as_contrast(contrast, exposure.levels, isinstance(exposure, OwnArm))
@@ -110,7 +112,13 @@ class Problem:
         mask = as_mask(units, design.n, labels)
         order = len(weights) * (design.n if mask is None else int(mask.sum()))
         sweep = Sweep.plan(
-            design, events=order, draws=draws, rng=rng, n_jobs=n_jobs, progress=progress
+            design,
+            events=order,
+            draws=draws,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            client=client,
         )
 
         probabilities = closed_form(design, exposure)
@@ -127,7 +135,7 @@ class Problem:
         )
         self._provenance = replace(found.provenance, linearized=linearized)
         self.covariance, self.joint = found.covariance, found.joint
-        self.unobservable = _unobservable(found.joint, min_joint)
+        self.unobservable = found.joint._rare(min_joint)
         self._thresholded = min_joint > 0
         if margin and (error := self._provenance.spectral_error):
             self._provenance = replace(self._provenance, margin=error)
@@ -254,22 +262,11 @@ def _moments(
     return moments.of_coefficients(estimator, estimand, exposure, levels, probabilities, sweep)
 
 
-def _is_constant(covariance: BlockMatrix, entries: Bools) -> bool:
+def _is_constant(covariance: Matrix, entries: Bools) -> bool:
     """Whether the sum of some coefficients is the same under every assignment."""
     return bool(entries @ (covariance @ entries) <= 1e-11 * (covariance.diagonal() @ entries))
 
 
-def _unobservable(joint: BlockMatrix, min_joint: float) -> BlockMatrix:
-    """Zeros of `joint` are impossibilities by construction, so this is no test of a float."""
-    stacks = []
-    for blocks in joint._blocks:
-        stack = blocks == 0
-        if min_joint:
-            stack |= (blocks < min_joint) & ~np.eye(blocks.shape[1], dtype=bool)
-        stacks.append(stack)
-    return BlockMatrix(joint._layout, stacks)
-
-
-def _with_margin(covariance: BlockMatrix, margin: float) -> BlockMatrix:
+def _with_margin(covariance: Matrix, margin: float) -> BlockMatrix:
     stacks = [blocks * (1 + margin * np.eye(blocks.shape[1])) for blocks in covariance._blocks]
     return BlockMatrix(covariance._layout, stacks)

@@ -1,0 +1,61 @@
+"""The bound of Neyman (1923)."""
+
+import numpy as np
+
+from designs.classical.fixed import FixedSizes
+from designs.errors import InputError, listing
+from designs.exposures.mappings import OwnArm
+from optvb.bounds.bound import Bound, require_problem
+from optvb.estimators.linear import WeightedMeans
+from optvb.matrices import BlockMatrix
+from optvb.matrices.blocks import require_room
+from optvb.problem.problem import Problem
+
+
+def neyman(problem: Problem) -> Bound:
+    """The sum of each arm's variance over its size, block by block.
+
+    It needs complete or blocked randomization without interference, and at least two units of
+    each block in each contrasted arm.
+    """
+    require_problem(problem)
+    experiment = problem._experiment
+    instead = "Use optimize(problem), which gives a valid bound for any design."
+    if not (
+        experiment
+        and isinstance(design := experiment.design, FixedSizes)
+        and isinstance(experiment.exposure, OwnArm)
+    ):
+        raise InputError(
+            "Neyman's bound needs complete or blocked randomization of single units, without "
+            f"interference. {instead}"
+        )
+    groups, estimand = design._groups, experiment.estimand
+    block = groups.codes[estimand.units]
+    used = np.bincount(block, minlength=len(groups.names))
+    small = (design._arm_sizes[:, estimand.levels] < 2).any(axis=1)
+    for faulty, need in (
+        (small, "at least two units in each contrasted arm"),
+        (used != groups.sizes, "units= to keep or leave out all units"),
+    ):
+        if (faulty := faulty & (used > 0)).any():
+            where = "" if design.blocks is None else f" of block {listing(groups.names[faulty])}"
+            raise InputError(f"Neyman's bound needs {need}{where}. {instead}")
+
+    if isinstance(experiment.estimator, WeightedMeans):
+        weights = experiment.estimator.limiting_weights(estimand)
+    else:  # a function that amounts to Horvitz–Thompson; any other fails verification
+        weights = estimand.coefficients[:, None] / estimand.probabilities / len(block)
+    size = groups.sizes[block]
+    scale = np.zeros((len(experiment.levels), len(block)))
+    scale[: len(weights)] = weights**2 * estimand.probabilities * size / (size - 1)
+    cell = (np.arange(len(scale))[:, None] * len(groups.names) + block).ravel()
+    size = np.tile(size, len(scale))
+
+    require_room(problem.covariance._layout)
+    stacks = []
+    for stack in problem.covariance._layout.stacks:
+        rows, columns = stack[:, :, None], stack[:, None, :]
+        centring = (rows == columns) - (cell[rows] == cell[columns]) / size[rows]
+        stacks.append(scale.ravel()[rows] * centring)
+    return Bound._of(problem, BlockMatrix(problem.covariance._layout, stacks), "Neyman")

@@ -1,0 +1,179 @@
+"""Symmetric matrices stored as dense diagonal blocks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from designs.arrays import Array, Bools, Floats, Ints
+from designs.memory import require_memory
+from optvb.matrices.base import Flaw, Matrix
+from optvb.matrices.form import Form
+from optvb.matrices.layout import Layout
+from optvb.solvers.verify import negative_eigenvalue
+
+
+class BlockMatrix(Matrix):
+    """A matrix whose independent blocks are small enough to hold whole."""
+
+    def __init__(
+        self, layout: Layout, blocks: Sequence[Array], outer: Floats | None = None
+    ) -> None:
+        """Outside the blocks the matrix is zero, or else the outer product of `outer`."""
+        self._partition, self._blocks, self._outer = layout, list(blocks), outer
+        for stack in self._blocks:
+            stack.flags.writeable = False
+        self.shape = (layout.order, layout.order)
+        self.dtype = self._blocks[0].dtype
+
+    @classmethod
+    def _cut(cls, matrix: Any, layout: Layout) -> "BlockMatrix":
+        """Copy the blocks out of a dense, sparse or compact matrix."""
+        if isinstance(matrix, Matrix):
+            same = matrix._layout is layout
+            if same and isinstance(matrix, BlockMatrix):
+                return matrix
+            blocks = matrix._blocks if same else list(map(matrix._stack, layout.stacks))
+            return cls(layout, blocks, matrix._outer)
+        blocks = []
+        for stack in layout.stacks:
+            rows, columns = np.broadcast_arrays(stack[:, :, None], stack[:, None, :])
+            if sparse.issparse(matrix):
+                blocks.append(matrix[rows.ravel(), columns.ravel()].reshape(rows.shape))
+            else:
+                blocks.append(matrix[rows, columns])
+        return cls(layout, blocks)
+
+    @classmethod
+    def _of(cls, matrix: Matrix) -> "BlockMatrix":
+        """Any compact matrix as dense blocks, if they fit in memory."""
+        return cls._cut(matrix, matrix._layout)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._partition
+
+    def diagonal(self) -> Array:
+        diagonal = np.empty(len(self), self.dtype)
+        for stack, blocks in zip(self._layout.stacks, self._blocks, strict=True):
+            diagonal[stack] = blocks.diagonal(axis1=1, axis2=2)
+        return diagonal
+
+    def _entries(self, rows: Ints, columns: Ints) -> Array:
+        entries = np.zeros(rows.shape, self.dtype)
+        if self._outer is not None:
+            entries[...] = self._outer[rows] * self._outer[columns]
+        stack, block, place = self._layout.addresses
+        inside = np.where(
+            self._layout.groups[rows] == self._layout.groups[columns], stack[rows], -1
+        )
+        for number in np.flatnonzero(np.bincount(inside + 1)[1:]):
+            here, blocks = inside == number, self._blocks[number]
+            k, j = rows[here], columns[here]
+            entries[here] = blocks[block[k], place[k], place[j]]
+        return entries
+
+    def _dense(self, entries: Ints) -> Array:
+        """A principal submatrix. One that is a whole block is not copied."""
+        stack, block, _ = self._layout.addresses[:, entries[0]]
+        if np.array_equal(entries, self._layout.stacks[stack][block]):
+            return self._blocks[stack][block]
+        return super()._dense(entries)
+
+    def _product(self, right: Array) -> Array:
+        product = np.empty(right.shape, np.result_type(self.dtype, right))
+        total = 0.0 if self._outer is None else self._outer @ right
+        for stack, blocks in zip(self._layout.stacks, self._blocks, strict=True):
+            product[stack] = blocks @ right[stack]
+            if self._outer is not None:
+                outer = self._outer[stack]
+                product[stack] += outer[:, :, None] * (total - outer[:, None, :] @ right[stack])
+        return product
+
+    def _among(self, entries: Bools, divisor: "BlockMatrix | None" = None) -> sparse.csr_array:
+        """The blocks' part of a principal submatrix, divided entrywise by `divisor` if given.
+
+        The divisor has the same layout. Entries where it is zero are left out.
+        """
+        position, size = np.cumsum(entries) - 1, int(entries.sum())
+        data, columns, lengths, rows = [], [], [], []
+        for number, stack in enumerate(self._layout.stacks):
+            chosen = entries[stack]
+            block, place = np.nonzero(chosen)
+            values = self._blocks[number][block, place]
+            keep = chosen[block] & (values != 0)
+            if divisor is None:
+                data.append(values[keep])
+            else:
+                below = divisor._blocks[number][block, place]
+                keep &= below != 0
+                data.append(values[keep] / below[keep])
+            columns.append(position.astype(np.int32)[stack][block][keep])
+            lengths.append(keep.sum(axis=1))
+            rows.append(position[stack[block, place]])
+        starts = np.r_[0, np.cumsum(np.concatenate(lengths))]
+        parts = np.concatenate(data), np.concatenate(columns), starts
+        matrix = sparse.csr_array(parts, shape=(size, size))
+        return (
+            matrix
+            if len(rows) == len(self._blocks[0]) == 1
+            else matrix[np.argsort(np.concatenate(rows))]
+        )
+
+    def _beside(self, other: Matrix) -> list[Array]:
+        """Another matrix's stacks in this one's layout."""
+        return BlockMatrix._cut(other, self._layout)._blocks
+
+    def _rare(self, threshold: float) -> "BlockMatrix":
+        stacks = [blocks == 0 for blocks in self._blocks]
+        if threshold:
+            for stack, blocks in zip(stacks, self._blocks, strict=True):
+                stack |= (blocks < threshold) & ~np.eye(blocks.shape[1], dtype=bool)
+        return BlockMatrix(self._layout, stacks)
+
+    def _young(self, unobservable: Matrix, roots: Floats) -> "BlockMatrix":
+        require_room(self._layout)
+        stacks = []
+        parts = self._layout.stacks, self._blocks, self._beside(unobservable)
+        for stack, A, omega in zip(*parts, strict=True):
+            B, entries = np.where(omega, 0.0, A), np.arange(A.shape[1])
+            hidden = np.abs(A - B)
+            hidden[:, entries, entries] = 0
+            B[:, entries, entries] += (hidden @ roots[stack, None])[:, :, 0] / roots[stack]
+            stacks.append(B)
+        return BlockMatrix(self._layout, stacks)
+
+    def _minus(self, covariance: Matrix) -> "BlockMatrix":
+        stacks = map(np.subtract, self._blocks, self._beside(covariance))
+        return BlockMatrix(self._layout, list(stacks))
+
+    def _flaw(self, covariance: Matrix, unobservable: Matrix) -> Flaw | None:
+        parts = self._layout.stacks, self._blocks, self._beside(unobservable)
+        for stack, B, omega in zip(*parts, strict=True):
+            if B[omega].any():
+                block, k, j = np.argwhere(omega & (B != 0))[0]
+                return Flaw(B[block, k, j], (stack[block, k], stack[block, j]))
+        for A, B in zip(self._beside(covariance), self._blocks, strict=True):
+            if (lowest := negative_eigenvalue(A, B)) is not None:
+                return Flaw(lowest)
+        return None
+
+    def _form(self, observed: Bools, joint: Matrix) -> Form:
+        return Form(self._among(observed, BlockMatrix._cut(joint, self._layout)))
+
+    def _square_over(self, joint: Matrix) -> float:
+        pairs = zip(self._blocks, self._beside(joint), strict=True)
+        return float(
+            sum(np.sum(M[chances > 0] ** 2 / chances[chances > 0]) for M, chances in pairs)
+        )
+
+
+def require_room(layout: Layout) -> None:
+    """A bound's own blocks, and the workspace for verifying the largest stack."""
+    largest = max(float(stack.size) * stack.shape[1] for stack in layout.stacks)
+    require_memory(
+        8 * layout.cells + 24 * largest,
+        f"A bound whose largest connected part has {layout.largest:,} potential outcomes",
+        "Declare blocks if the design has them, which splits it, or cover fewer units with units=.",
+    )

@@ -1,0 +1,105 @@
+"""Quadratic forms on the observed outcomes, kept as a sparse part plus a factored one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from designs.arrays import Floats, Ints
+from optvb.matrices.layout import Layout
+
+_LARGEST_DECOMPOSED = 5000
+
+
+@dataclass(frozen=True)
+class Form:
+    """The symmetric matrix E + FTFᵀ, for sparse E, F and T. It is never made dense unasked."""
+
+    E: sparse.csr_array
+    F: sparse.csr_array | None = None
+    T: sparse.csr_array | None = None
+
+    def __len__(self) -> int:
+        return int(self.E.shape[0])
+
+    def __matmul__(self, right: Floats) -> Floats:
+        product = self.E @ right
+        return product if self.F is None else product + self.F @ (self.T @ (self.F.T @ right))
+
+    def diagonal(self) -> Floats:
+        diagonal = self.E.diagonal()
+        if self.F is None or self.T is None:
+            return diagonal
+        # Pair up the few entries of each row of F, since the rows of FT can be long.
+        F, lengths = self.F, np.diff(self.F.indptr)
+        row = np.repeat(np.arange(len(self)), lengths)
+        left = np.repeat(np.arange(F.nnz), lengths[row])
+        right = F.indptr[row[left]] + np.arange(len(left)) - np.searchsorted(left, left)
+        terms = F.data[left] * F.data[right] * lookup(self.T, F.indices[left], F.indices[right])
+        return diagonal + np.bincount(row[left], terms, len(self))
+
+    def squared_norm(self) -> float:
+        """The sum of the squares of all entries."""
+        total = self.E.data @ self.E.data
+        if self.F is not None:
+            TG = self.T @ (self.F.T @ self.F)
+            total += 2 * (self.F.T @ (self.E @ self.F)).multiply(self.T).sum()
+            total += TG.multiply(TG.T).sum()
+        return float(total)
+
+    def scaled(self, factors: Floats) -> "Form":
+        """Rows and columns times `factors`."""
+        E = self.E
+        data = E.data * np.repeat(factors, np.diff(E.indptr))
+        data *= factors[E.indices]
+        F = None if self.F is None else sparse.csr_array(sparse.diags_array(factors) @ self.F)
+        return Form(sparse.csr_array((data, E.indices, E.indptr), E.shape), F, self.T)
+
+    def collapsed(self, C: sparse.csr_array) -> "Form":
+        """CᵀQC, as for the sums over clusters."""
+        F = None if self.F is None else sparse.csr_array(C.T @ self.F)
+        return Form(sparse.csr_array(C.T @ (self.E @ C)), F, self.T)
+
+    def tocsr(self) -> sparse.csr_array:
+        """Every entry spelt out, which is for small forms only."""
+        return self.E if self.F is None else sparse.csr_array(self.E + self.F @ self.T @ self.F.T)
+
+    def toarray(self) -> Floats:
+        return self.tocsr().toarray()
+
+    def positive_part(self) -> "Form":
+        """A positive semidefinite form that is nowhere smaller.
+
+        It is Q₊ where the connected parts are small enough to decompose. Beyond that it is Q plus
+        the least multiple of its absolute diagonal that lifts every eigenvalue to zero.
+        """
+        if self.F is None or len(self) <= _LARGEST_DECOMPOSED:
+            Q = self.tocsr()
+            if (layout := Layout.covering(Q)).largest <= _LARGEST_DECOMPOSED:
+                return Form(_clipped(Q, layout))
+        size = np.abs(self.diagonal())
+        size = np.where(size > 0, size, size.mean())
+        unit = self.scaled(size**-0.5)
+        operator = LinearOperator((len(self),) * 2, unit.__matmul__, dtype=float)
+        start = np.random.default_rng(0).standard_normal(len(self))
+        lowest = eigsh(operator, 1, which="SA", tol=1e-3, v0=start, return_eigenvectors=False)[0]
+        lift = sparse.diags_array(1.01 * max(-lowest, 0) * size)
+        return Form(sparse.csr_array(self.E + lift), self.F, self.T)
+
+
+def lookup(matrix: sparse.csr_array, rows: Ints, columns: Ints) -> Floats:
+    """The entries of a sparse matrix at some positions."""
+    return np.asarray(matrix[rows, columns]) if len(rows) else np.zeros(0, matrix.dtype)
+
+
+def _clipped(Q: sparse.csr_array, layout: Layout) -> sparse.csr_array:
+    parts = []
+    for stack in layout.stacks:
+        rows, columns = map(np.ravel, np.broadcast_arrays(stack[:, :, None], stack[:, None, :]))
+        values, vectors = np.linalg.eigh(Q[rows, columns].reshape(*stack.shape, -1))
+        parts.append(
+            (((vectors * np.maximum(values, 0)[:, None]) @ vectors.mT).ravel(), rows, columns)
+        )
+    data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((data, (rows, columns)), Q.shape)
