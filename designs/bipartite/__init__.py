@@ -1,0 +1,1 @@
+"""Designs for experiments that treat one kind of unit and measure another."""

@@ -1,0 +1,174 @@
+"""The moments of linear exposures under a design: in closed form, enumerated or simulated."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from designs.arrays import Floats, Ints
+from designs.bipartite.moves import edges_of
+from designs.bipartite.weights import pool_columns
+from designs.classical.clustered import Clustered
+from designs.design import Design, Strata
+from designs.errors import InputError, listing
+from designs.inputs import unit_names
+from designs.memory import require_memory
+from designs.sweep import Sweep
+from optvb.bipartite import sums
+
+_PAIRS_AT_ONCE = 2**19
+_CONSTANT = 1e-20
+"""The variance that rounding error alone can give to an exposure."""
+
+
+class Marginals(NamedTuple):
+    """The mean and variance of each exposure."""
+
+    mean: Floats
+    variance: Floats
+
+
+class Pairs(NamedTuple):
+    """Some pairs i ≤ j, with the moments of their standardized exposures a and b."""
+
+    first: Ints
+    second: Ints
+    moments: Floats
+    """The rows E[ab], E[a²b], E[ab²] and E[a²b²]."""
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What the estimator needs to know of the exposures' distribution."""
+
+    marginals: Marginals
+    """Exact wherever the design is classical."""
+    standardization: Marginals
+    """Those that the pairs' moments belong to: from the same draws, if those are simulated."""
+    blocks: list[Callable[[], Pairs]]
+    """The pairs whose exposures may be dependent, made a block at a time to bound the memory."""
+    method: str
+    draws: int | None = None
+
+
+def exposure_moments(
+    design: Design,
+    weights: sparse.csr_array,
+    labels: pd.Index | None,
+    plan: Callable[[Design], Sweep],
+) -> Moments:
+    """The moments, or an error that names the outcome units whose exposure is constant."""
+    while isinstance(design, Clustered):  # a draw then costs the clusters, not their members
+        weights = pool_columns(weights, design._groups.codes, design.design.n)
+        design = design.design
+    if (strata := design._strata()) is None:
+        return _by_sweep(plan(design), weights, labels)
+    p = strata.probabilities[:, 1]
+    pooled = pool_columns(weights, strata.cluster, len(p))
+    mean = pooled @ p
+    pooled.data *= (p * (1 - p) > 0)[pooled.indices]  # a cluster whose arm is certain ties nobody
+    pooled.eliminate_zeros()
+    marginals = Marginals(mean, _classical_variance(pooled, strata))
+    _require_variation(marginals, labels, "under this design")
+    if strata.arm_sizes is None:
+        return _in_closed_form(pooled, p, marginals)
+    ties = pool_columns(pooled, strata.stratum, len(strata.arm_sizes))
+    return _by_sweep(plan(design), weights, labels, ties, marginals)
+
+
+def _classical_variance(pooled: sparse.csr_array, strata: Strata) -> Floats:
+    spread = strata.probabilities.prod(axis=1)
+    if strata.arm_sizes is None:
+        return pooled.power(2) @ spread
+    sizes = strata.arm_sizes.sum(axis=1)
+    scale = strata.arm_sizes.prod(axis=1) / np.maximum(sizes * (sizes - 1), 1)
+    squares = pooled.power(2) @ scale[strata.stratum]
+    totals = pool_columns(pooled, strata.stratum, len(sizes))
+    variance = squares - totals.power(2) @ (scale / sizes)
+    return np.where(variance > 1e-10 * squares, variance, 0.0)
+
+
+def _require_variation(marginals: Marginals, labels: pd.Index | None, where: str) -> None:
+    if (constant := np.flatnonzero(marginals.variance <= _CONSTANT)).size:
+        raise InputError(
+            f"The exposure of outcome unit {listing(unit_names(labels, constant))} is constant "
+            f"{where}, so its effect cannot be estimated. Use a design under which it varies, or "
+            "leave the unit out, which changes the estimand."
+        )
+
+
+def _row_blocks(ties: sparse.csr_array) -> Iterator[tuple[int, int, int]]:
+    """Ranges of outcome units, each with a limit on the number of pairs that start in it."""
+    n = ties.shape[0]
+    reach = np.add.reduceat(np.bincount(ties.indices)[ties.indices], ties.indptr[:-1])
+    before = np.r_[0, np.cumsum(np.minimum(reach, n - np.arange(n)))]
+    cuts = np.unique(before[:-1] // _PAIRS_AT_ONCE, return_index=True)[1]
+    for start, stop in pairwise([*cuts.tolist(), n]):
+        yield start, stop, int(before[stop] - before[start])
+
+
+def _in_closed_form(pooled: sparse.csr_array, p: Floats, marginals: Marginals) -> Moments:
+    """Under independent clusters, joint cumulants are sums over the clusters that a pair shares."""
+    spread = p * (1 - p)
+    cumulants = np.column_stack([spread, spread * (1 - 2 * p), spread * (1 - 6 * spread)])
+    scaled = sparse.diags_array(marginals.variance**-0.5) @ pooled
+    rows, columns = edges_of(scaled.tocsr()), edges_of(scaled.tocsc())
+
+    def pairs(start: int, stop: int, room: int) -> Pairs:
+        first, second, moments = sums.over_clusters(rows, columns, cumulants, start, stop, room)
+        moments[3] += 1 + 2 * moments[0] ** 2  # the one cumulant that is not yet a moment
+        return Pairs(first, second, moments)
+
+    blocks: list[Callable[[], Pairs]] = [partial(pairs, *block) for block in _row_blocks(pooled)]
+    return Moments(marginals, marginals, blocks, "closed_form")
+
+
+def _by_sweep(
+    sweep: Sweep,
+    weights: sparse.csr_array,
+    labels: pd.Index | None,
+    ties: sparse.csr_array | None = None,
+    exact: Marginals | None = None,
+) -> Moments:
+    """From listed or simulated assignments. Units that share no column of `ties` are independent."""
+    values, chances = _tabulate(sweep, weights)
+    origin = values[:, 0].copy()  # so that a constant exposure has no rounding error to add up
+    values -= origin[:, None]
+    shift = values @ chances
+    values -= shift[:, None]
+    found = Marginals(origin + shift, np.einsum("ij,ij,j->i", values, values, chances))
+    where = f"in {sweep.draws:,} draws of this design" if sweep.draws else "under this design"
+    _require_variation(found, labels, where)
+    values /= np.sqrt(found.variance)[:, None]
+    ties = sparse.csr_array(np.ones((len(values), 1))) if ties is None else ties
+
+    def pairs(start: int, stop: int) -> Pairs:
+        tied = sparse.triu(ties[start:stop] @ ties.T, start)
+        first, second = tied.row.astype(np.int64) + start, tied.col.astype(np.int64)
+        return Pairs(first, second, sums.over_draws(values, chances, first, second))
+
+    blocks: list[Callable[[], Pairs]] = [partial(pairs, *block[:2]) for block in _row_blocks(ties)]
+    method = "simulation" if sweep.draws else "enumeration"
+    return Moments(exact or found, found, blocks, method, sweep.draws)
+
+
+def _tabulate(sweep: Sweep, weights: sparse.csr_array) -> tuple[Floats, Floats]:
+    """Exposures, as outcome units by assignments, and the assignments' probabilities."""
+    n, count = weights.shape[0], int(sweep.draws or sweep.design.support_size)
+    work = f"Tabulating {n:,} exposures under {count:,} assignments"
+    require_memory(8.0 * n * count, work, "Ask for fewer draws=, or use independent clusters.")
+    values, chances = np.empty((n, count)), np.empty(count)
+    done = 0
+    for batch, weight in sweep.map(partial(_exposures, weights), "Exposure moments"):
+        values[:, done : done + len(weight)], chances[done : done + len(weight)] = batch, weight
+        done += len(weight)
+    return values, chances / chances.sum()
+
+
+def _exposures(weights: sparse.csr_array, assignments: Ints) -> Floats:
+    return weights @ assignments.T.astype(float, order="C")

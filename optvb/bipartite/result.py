@@ -1,0 +1,51 @@
+"""What an ERL result rests on, in numbers and in words."""
+
+from dataclasses import dataclass
+
+from designs.errors import counted
+from optvb.certificate import Certificate
+from optvb.inference.result import Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErlCertificate(Certificate):
+    """Where the exposures' moments came from, and which terms of the variance are only bounded."""
+
+    pairs: int
+    """The pairs of outcome units whose exposures may be dependent. No other pair is visited."""
+    degenerate_units: int
+    """Outcome units whose exposure takes only two values."""
+    degenerate_pairs: int
+    """Pairs whose two exposures, and the product of those, are linearly dependent."""
+
+    def __str__(self) -> str:
+        fallback = self.degenerate_units or self.degenerate_pairs
+        claim = "conservative" if fallback else "unbiased"
+        lines = [
+            "Assumes a linear response: each outcome is a linear function of its exposure. The "
+            f"estimate is then unbiased and the variance estimate {claim}"
+            f"{', up to simulation error' if self.draws else ''}.",
+            f"{counted(self.degenerate_units, 'degenerate unit')} and "
+            f"{counted(self.degenerate_pairs, 'degenerate pair')} took the conservative fallback; "
+            f"{counted(self.pairs, 'pair')} of outcome units entered the variance.",
+        ]
+        return "\n".join([*lines, *self._basis_in_words(), *self.notes])
+
+    def _basis_in_words(self) -> list[str]:
+        if self.draws:
+            return [f"The exposure moments are simulated from {self.draws:,} draws."]
+        source = "in closed form" if self.method == "closed_form" else f"by {self.method}"
+        return [f"The exposure moments are exact, {source}."]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ErlResult(Result):
+    """A `Result` of `erl`. Its `counts` are those of the diversion units in each arm."""
+
+    certificate: ErlCertificate
+
+    def __repr__(self) -> str:
+        numbers = super().__repr__().splitlines()[1:3]
+        heading = f"{self.outcome}: {self.term}, by the exposure-reweighted linear estimator"
+        caveat = "The interval is asymptotic: it needs many clusters, none of them dominant."
+        return "\n".join([heading, *numbers, str(self.certificate), caveat])

@@ -1,0 +1,66 @@
+"""Compiled sums over pairs of outcome units. Each returns the rows ab, a²b, ab² and a²b²."""
+
+import numpy as np
+from numba import njit
+
+from designs.arrays import Floats, Ints
+from designs.bipartite.moves import Edges
+
+_DRAWS_IN_CACHE = 512
+
+
+@njit(cache=True)
+def over_clusters(
+    rows: Edges, columns: Edges, cumulants: Floats, start: int, stop: int, room: int
+) -> tuple[Ints, Ints, Floats]:
+    """The pairs i ≤ j that share a cluster, for i from `start` to `stop`, and joint cumulants.
+
+    Args:
+        rows: The weights of each outcome unit by cluster.
+        columns: The same by column, with units in ascending order.
+        cumulants: Clusters by the second, third and fourth cumulants of their treatment.
+        start: The first i.
+        stop: One more than the last i.
+        room: At least the number of pairs.
+    """
+    first, second, sums = np.empty(room, np.int64), np.empty(room, np.int64), np.zeros((room, 4))
+    place = np.full(len(rows.starts) - 1, -1)
+    count = 0
+    for i in range(start, stop):
+        own = count
+        for edge in range(rows.starts[i], rows.starts[i + 1]):
+            cluster, a = rows.ends[edge], rows.weights[edge]
+            for other in range(columns.starts[cluster + 1] - 1, columns.starts[cluster] - 1, -1):
+                j, b = columns.ends[other], columns.weights[other]
+                if j < i:
+                    break
+                if place[j] < own:
+                    first[count], second[count], place[j] = i, j, count
+                    count += 1
+                pair, ab = place[j], a * b
+                sums[pair, 0] += ab * cumulants[cluster, 0]
+                sums[pair, 1] += ab * a * cumulants[cluster, 1]
+                sums[pair, 2] += ab * b * cumulants[cluster, 1]
+                sums[pair, 3] += ab * ab * cumulants[cluster, 2]
+    return first[:count], second[:count], sums[:count].T.copy()
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def over_draws(values: Floats, chances: Floats, first: Ints, second: Ints) -> Floats:
+    """The moments of the listed pairs of rows of `values`, whose columns have these chances."""
+    sums = np.zeros((4, len(first)))
+    for start in range(0, len(chances), _DRAWS_IN_CACHE):
+        stop = start + _DRAWS_IN_CACHE
+        chance = chances[start:stop]
+        for pair in range(len(first)):
+            a, b = values[first[pair], start:stop], values[second[pair], start:stop]
+            ab = aab = abb = aabb = 0.0
+            for draw in range(len(chance)):
+                term = chance[draw] * a[draw] * b[draw]
+                ab += term
+                aab += term * a[draw]
+                abb += term * b[draw]
+                aabb += term * a[draw] * b[draw]
+            for kind, value in enumerate((ab, aab, abb, aabb)):
+                sums[kind, pair] += value
+    return sums
