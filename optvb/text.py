@@ -5,7 +5,7 @@ import re
 
 import pandas as pd
 
-FORMULA = r"\s*[=+\-@＝＋－＠]"
+FORMULA = "[ \t\n\r\xa0]*[-=+@＝＋－＠]"
 """How a cell begins that a spreadsheet would run."""
 _PLAIN_NUMBER = r"[+-]?[0-9]+(?:\.[0-9]+)?"
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")

@@ -15,7 +15,8 @@ from designs.exposures.neighbors import RULES
 from optvb.cli.report import Report
 from optvb.errors import warn
 from optvb.inference.observation import observe
-from optvb.io.columns import read_arms, read_ids, read_network
+from optvb.io.columns import read_arms, read_ids
+from optvb.io.edges import ENDS, read_network
 from optvb.io.table import Table
 
 
@@ -38,13 +39,14 @@ class Request:
 
 
 def run(request: Request) -> Report:
-    table = Table.read(request.units)
+    table = Table.read(request.units, [request.outcome, request.treatment])
     if request.id_column or request.edges or table.identifies("id"):
         ids = read_ids(table, request.id_column or "id")
     else:
-        ids = pd.Index([f"line {line}" for line in table.cells.index])
+        ids = pd.Index([f"line {line}" for line in table.rows])
     y = pd.Series(table.numbers(request.outcome), ids, name=request.outcome)
-    arms, names, binary = read_arms(table, request.treatment)
+    found = read_arms(table, request.treatment)
+    arms, names, binary = found.codes, found.names, found.binary
     if not binary and (request.edges or request.p is not None):
         raise InputError(
             f"{'--edges' if request.edges else '--p'} needs a treatment that is coded 0/1, "
@@ -58,7 +60,7 @@ def run(request: Request) -> Report:
     contrast = _contrast(request, names, binary)
     exposure: Exposure = OwnArm(names)
     if request.edges:
-        network = read_network(Table.read(request.edges), ids)
+        network = read_network(Table.read(request.edges, ENDS), ids)
         split = {"both", "isolated"} & set(contrast)
         exposure = designs.NeighborExposure(network, levels=4 if split else 3)
     try:

@@ -1,66 +1,110 @@
-"""What the columns of a unit file and an edge file mean."""
+"""What the columns of a unit file mean."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from designs.arrays import Ints
 from designs.errors import InputError, counted
 from optvb.errors import warn
+from optvb.io.spelling import TEXT, plain, positions
 from optvb.io.table import Table
 
 _CONTROL = {"0", "false", "f", "no", "n", "control", "untreated", "placebo"}
 _TREATED = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat"}
+_MANY_CATEGORIES = 50
+
+
+@dataclass(frozen=True)
+class Arms:
+    """A treatment column."""
+
+    codes: Ints
+    names: list[str]
+    binary: bool
+    """Whether the names plainly mean control and treated, which are then arms 0 and 1."""
 
 
 def read_ids(units: Table, column: str) -> pd.Index:
     """The units' ids, kept as text."""
     ids = units.text(column)
     if (repeated := ids.duplicated()).any():
-        line = repeated.idxmax()
-        earlier = (ids == ids[line]).idxmax()
+        row = repeated.idxmax()
+        earlier = (ids == ids[row]).idxmax()
         raise InputError(
-            f"{units.where(line)}: the id {ids[line]!r} is also on line {earlier}. "
+            f"{units.where(row)}: the id {ids[row]!r} is also on {units.noun} {earlier}. "
             "Give each unit one row and its own id."
         )
-    return pd.Index(ids)
+    return pd.Index(ids.to_numpy(object), dtype=object)
 
 
-def read_arms(units: Table, column: str) -> tuple[Ints, list[str], bool]:
-    """Each unit's arm, the arms' labels, and whether they plainly mean control and treated."""
-    labels = units.text(column)
-    folded = labels.str.casefold().str.removesuffix(".0")
-    treated = folded.isin(_TREATED)
-    if (treated | folded.isin(_CONTROL)).all() and max(
-        folded[treated].nunique(), folded[~treated].nunique()
-    ) == 1:
-        names = [next(iter(labels[~treated]), "control"), next(iter(labels[treated]), "treated")]
-        return treated.to_numpy(dtype=np.int64), names, True
-    arms, distinct = pd.factorize(units.labels(column), sort=True)
-    return arms, list(distinct), False
-
-
-def read_network(edges: Table, ids: pd.Index) -> sparse.csr_array:
-    """The adjacency matrix in the order of `ids`. A source is exposed to its target's treatment."""
-    ends = []
-    for column in ("source", "target"):
-        names = edges.text(column)
-        positions = ids.get_indexer(names)
-        if (unknown := names[positions < 0]).size:
-            raise InputError(
-                f"{edges.where(unknown.index[0])}: the {column} {unknown.iloc[0]!r} is not an id "
-                f"in the unit file ({counted(len(unknown), 'such line')} in all). Add the unit, or "
-                "remove the edge."
-            )
-        ends.append(positions)
-    source, target = ends
-    proper = source != target
-    pattern = np.ones(proper.sum(), dtype=bool), (source[proper], target[proper])
-    adjacency = sparse.csr_array(pattern, shape=(len(ids), len(ids)))
-    loops, repeats = int((~proper).sum()), int(proper.sum()) - adjacency.nnz
-    if loops or repeats:
-        warn(
-            f"{edges.path} has {counted(loops, 'self-loop')} and "
-            f"{counted(repeats, 'repeated edge')}, which change no unit's exposure."
+def find_ids(table: Table, column: str, ids: pd.Index, whose: str, remedy: str) -> Ints:
+    """The position in `ids` of the id in each row. `whose` says where those come from."""
+    names, known = table.text(column), pd.Series(ids.astype(str), dtype=TEXT)
+    found = positions(names, known)
+    if (inexact := found < 0).any():
+        keys = plain(known).str.lower()
+        keys = keys.mask(keys.duplicated(keep=False))
+        found[inexact] = positions(plain(names[inexact]).str.lower(), keys)
+    if (unknown := names[found < 0]).size:
+        name = unknown.iloc[0]
+        padded = known[known.str.lstrip("0") == name.lstrip("0")]
+        if padded.size:
+            remedy = f"There is {padded.iloc[0]!r}: has a spreadsheet dropped leading zeros?"
+        raise InputError(
+            f"{table.where(unknown.index[0])}: the {column} {name!r} is not an id in {whose} "
+            f"({counted(len(unknown), f'such {table.noun}')} in all). {remedy}"
         )
-    return adjacency
+    if inexact.any():
+        first = inexact.argmax()
+        warn(
+            f"{table.where(names.index[first])}: the {column} {names.iloc[first]!r} is read as "
+            f"{known[found[first]]!r} ({counted(int(inexact.sum()), 'such cell')})."
+        )
+    return found
+
+
+def read_arms(units: Table, column: str) -> Arms:
+    labels = units.text(column)
+    if units.has_value_labels(column) or _treated(labels) is None:
+        labels = units.labels(column)
+    # Stata's value labels may mean nothing to us, while the codes behind them are 0 and 1.
+    treated = _treated(labels)
+    if treated is None and (treated := _treated(units.text(column))) is None:
+        codes, names = pd.factorize(labels, sort=True)
+        return Arms(codes, list(names), False)
+    names = [next(iter(labels[~treated]), "control"), next(iter(labels[treated]), "treated")]
+    return Arms(treated.to_numpy(np.int64), names, True)
+
+
+def _treated(labels: pd.Series) -> pd.Series | None:
+    """Who is treated, if one label plainly means treated and the other control."""
+    codes, distinct = pd.factorize(labels)
+    keys = plain(pd.Series(distinct)).str.lower().str.replace(r",0+$", "", regex=True)
+    found = set(keys)
+    if found - _TREATED - _CONTROL or len(found & _TREATED) > 1 or len(found & _CONTROL) > 1:
+        return None
+    return pd.Series(keys.isin(_TREATED).to_numpy(bool)[codes], labels.index)
+
+
+def read_covariates(
+    units: Table, names: Sequence[str], categorical: Sequence[str], ids: pd.Index
+) -> pd.DataFrame:
+    """Numbers, or labels where a column has no number or is listed in `categorical`."""
+    columns = {}
+    for name in dict.fromkeys([*names, *categorical]):
+        if name not in categorical and not units.is_categorical(name):
+            remedy = f" If the column holds categories, give --categorical {name}."
+            columns[name] = units.numbers(name, remedy)
+            continue
+        labels = units.labels(name, complete=False)
+        count = labels.nunique()
+        if name not in categorical and count > max(_MANY_CATEGORIES, len(ids) / 2):
+            raise InputError(
+                f"{units.place}: {name!r} is text with {count:,} values in {len(ids):,} rows. "
+                f"Recode it as numbers, or give --categorical {name} if each is a category."
+            )
+        columns[name] = labels.to_numpy(object, na_value=None)
+    return pd.DataFrame(columns, ids)

@@ -1,7 +1,7 @@
 """Read a study file: the TOML description of a batch of audits."""
 
-import difflib
 import importlib.util
+import re
 import tomllib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,12 +17,18 @@ from designs.errors import InputError, listing
 from designs.inputs import as_choice, as_count, as_positive
 from designs.sweep import FEWEST_DRAWS
 from optvb.admissibility import catalogue
+from optvb.errors import warn
 from optvb.estimators.estimand import as_contrast
 from optvb.estimators.linear import as_estimator
-from optvb.io.table import decode
+from optvb.io.decoding import decode, read_bytes
+from optvb.io.spelling import fold, suggestion
 
 _OPTIONS = ("draws", "bandwidth", "max_calls", "tolerance")
 _LEAST = {"draws": FEWEST_DRAWS, "max_calls": 1}
+# Outside strings: what comes along with text that is copied from a web page or a chat.
+_PASTED = re.compile(
+    r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|^```\w*$|[\xa0\u200b\u3000]""", re.MULTILINE
+)
 _DESIGN_KEYS = {
     "bernoulli": ("n", "p", "arm_probabilities"),
     "complete": ("n", "m", "arm_sizes"),
@@ -41,10 +47,16 @@ class _KeyError(InputError):
     """A mistake that already names its key."""
 
 
-def read_study(path: Path) -> dict[str, Any]:
+def read_study(path: Path, encoding: str | None = None) -> dict[str, Any]:
     """The arguments of `audit_batch`, or an error that names the key at fault."""
+    text, guessed = decode(read_bytes(path), path, encoding)
     try:
-        study = tomllib.loads(decode(path))
+        study = tomllib.loads(_PASTED.sub(lambda found: found[1] or " ", text))
+        if guessed and not str(study).isascii():
+            warn(
+                f"{path} is not UTF-8, and is read as Windows-1252. If its labels come out wrong, "
+                "name its code page with --encoding."
+            )
         return _arguments(study, path.parent)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
@@ -70,12 +82,15 @@ def _table(
         raise _KeyError(f"{key} must be a table, as in [{key}].")
     for name in value:
         if allowed is not None and name not in allowed:
-            close = difflib.get_close_matches(name, allowed, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {listing(allowed)}."
+            hint = suggestion(name, allowed).strip() or f"The keys are {listing(allowed)}."
             raise _KeyError(f"{prefix}{name} is not a known key. {hint}")
     if missing := [name for name in required if name not in value or value[name] in ([], {})]:
         raise _KeyError(f"{prefix}{missing[0]} is missing or empty. Add it.")
     return value
+
+
+def _keyword(value: Any) -> Any:
+    return fold(value) if isinstance(value, str) else value
 
 
 def _arguments(study: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -106,6 +121,7 @@ def _arguments(study: dict[str, Any], folder: Path) -> dict[str, Any]:
             arguments[key] = {}
             for name in study[key]:
                 own = isinstance(name, str) and ".py:" in name
+                name = name if own else _keyword(name)
                 arguments[key][str(name)] = _function(folder, name) if own else name
                 if not own:
                     known[key](name)
@@ -114,9 +130,8 @@ def _arguments(study: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def _design(table: Any, key: str) -> designs.Design:
     with _at(f"{key}.type"):
-        kind = as_choice(
-            _table(table, key, required=("type",))["type"], "type", tuple(_DESIGN_KEYS)
-        )
+        kind = _keyword(_table(table, key, required=("type",))["type"])
+        kind = as_choice(kind, "type", tuple(_DESIGN_KEYS))
     keys = _DESIGN_KEYS[kind]
     _table(table, key, ("type", *keys), keys if kind == "clustered" else keys[:1])
     options = {name: value for name, value in table.items() if name != "type"}
@@ -163,7 +178,7 @@ def _exposure(table: Any, key: str) -> dict[str, Any]:
         as_contrast(setting["contrast"], levels, own_arm=False)
     with _at(f"{key}.{'graph' if 'graph' in table else 'edges'}"):
         if "graph" in table:
-            make = _GRAPHS[as_choice(table["graph"], "graph", tuple(_GRAPHS))]
+            make = _GRAPHS[as_choice(_keyword(table["graph"]), "graph", tuple(_GRAPHS))]
         else:
             edges = [(as_count(i, "A unit"), as_count(j, "A unit")) for i, j in table["edges"]]
             make = partial(_from_edges, edges)

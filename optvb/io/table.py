@@ -1,135 +1,214 @@
-"""Read a delimited file as text, so that nothing is converted or dropped unasked."""
+"""A file's table, read so that nothing is converted, guessed or dropped in silence."""
 
-import codecs
-import csv
-import difflib
-import io
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from designs.arrays import Floats
-from designs.errors import InputError, listing
+from designs.errors import InputError, counted, listing
+from optvb.errors import warn
+from optvb.io import numbers
+from optvb.io.decoding import ASK_FOR_ENCODING
+from optvb.io.formats import as_text, read_grid
+from optvb.io.grid import Grid, no_data
+from optvb.io.rows import data_rows
+from optvb.io.spelling import (
+    PADDING,
+    beyond_ascii,
+    clean,
+    fold,
+    is_word,
+    plain,
+    standard,
+    suggestion,
+)
 
-_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
-_MISSING = ("", "NA", "N/A", "NaN", "nan", ".")
+_MISSING = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", ".")
+# Western text has no three accented letters in a row, nor a word of nothing else.
+_NOT_WESTERN = r"[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}$"
+_ROWS_OF_EVIDENCE = 1000
 
 
-@dataclass(frozen=True)
 class Table:
-    """Cells as stripped text, indexed by their line in the file."""
+    """Columns by name, in any letter case. Each is indexed by the rows' numbers in the file."""
 
-    path: Path
-    cells: pd.DataFrame
+    def __init__(self, grid: Grid, decimal: str | None = None) -> None:
+        self._grid, self._decimal = grid, decimal
+        self._names = [name.strip(PADDING) for name in grid.header]
+        self.place, self.noun, self.rows = grid.place, grid.noun, grid.cells.index
 
     @classmethod
-    def read(cls, path: Path) -> "Table":
-        text = decode(path)
-        first_line = text.lstrip().partition("\n")[0]
-        delimiter = max(",;\t", key=first_line.count)
-        rows = dict(_records(path, text, delimiter))
-        if len(rows) < 2:
-            raise InputError(f"{path} has no data. It needs a header line and at least one row.")
-        header = rows.pop(first := next(iter(rows)))
-        for line, row in rows.items():
-            if len(row) != len(header):
-                raise InputError(
-                    f"{path}, line {line}: {len(row)} fields, but the header on line {first} has "
-                    f"{len(header)}. Start the file with its header, and quote any field that "
-                    "contains the separator."
-                )
-        return cls(path, pd.DataFrame(list(rows.values()), list(rows), header, dtype=object))
+    def read(
+        cls,
+        path: Path,
+        expected: Sequence[str],
+        *,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> "Table":
+        """The `expected` column names tell the header from a title, and the sheet from others."""
+        grid = read_grid(path, expected, encoding, sheet)
+        cells = data_rows(grid)
+        if cells.empty:
+            raise no_data(grid.place)
+        return cls(replace(grid, cells=cells), decimal)
+
+    def has(self, name: str) -> bool:
+        return bool(self._positions(name))
+
+    def has_value_labels(self, name: str) -> bool:
+        return bool(self._value_labels(name))
 
     def identifies(self, name: str) -> bool:
         """Whether there is such a column, with a different value in every row."""
-        if list(self.cells.columns).count(name) != 1:
+        if len(found := self._positions(name)) != 1:
             return False
-        return bool(self.cells[name].is_unique and not self.cells[name].isin(_MISSING).any())
+        column = self._cells(found[0])
+        return bool(not column.isin(_MISSING).any() and len(column.unique()) == len(column))
 
-    def text(self, name: str) -> pd.Series:
-        """A column in which no cell may be missing."""
-        column = self._column(name)
-        if (blank := column.isin(_MISSING)).any():
-            raise InputError(f"{self.where(blank.idxmax())}: {name!r} is missing. Fill it in.")
-        return column
-
-    def labels(self, name: str) -> pd.Series:
-        """A column of group labels, in which no group may be spelt in two ways."""
-        column = self.text(name)
-        spellings = column.drop_duplicates()
-        # "1.0" is how software writes 1, while "01" and "1.10" are likely codes of their own.
-        plain = spellings.str.casefold().str.replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
-        if plain.duplicated().any():
-            line = plain.duplicated().idxmax()
-            other = spellings[plain == plain[line]].iloc[0]
+    def text(self, name: str, *, complete: bool = True) -> pd.Series:
+        """A column as it is written. A missing cell is an error, or else NA."""
+        column = self._cells(self._position(name))
+        self._review_encoding(name, column)
+        blank = column.isin(_MISSING)
+        if complete and blank.any():
             raise InputError(
-                f"{self.where(line)}: {name!r} is {column[line]!r}, and elsewhere {other!r}. If "
-                "they are the same, spell them in one way; if not, rename one."
+                f"{self.where(blank.idxmax())}: {name!r} is missing. Fill it in, or delete the "
+                f"{self.noun} if it is a note."
             )
-        return column
+        return column.mask(blank) if blank.any() else column
 
-    def numbers(self, name: str) -> Floats:
-        """A numeric column, with NaN where missing. True and yes are 1; false and no are 0."""
-        column = self._column(name)
-        column = column.str.casefold().map(_TRUTH).fillna(column)
-        values = pd.to_numeric(column.mask(column.isin(_MISSING)), errors="coerce")
-        if (bad := values.isna() & ~column.isin(_MISSING)).any():
-            line = bad.idxmax()
-            raise InputError(
-                f"{self.where(line)}: {name!r} is {column[line]!r}, which is not a number. Write "
-                "numbers with a decimal point and no other marks, and leave missing values empty."
-            )
-        return np.asarray(values, dtype=float)
-
-    def where(self, line: object) -> str:
-        return f"{self.path}, line {line}"
-
-    def _column(self, name: str) -> pd.Series:
-        names = list(self.cells.columns)
-        if names.count(name) > 1:
-            raise InputError(f"{self.path} has several columns named {name!r}. Rename all but one.")
-        if name not in names:
-            folded = {other.casefold(): other for other in names}
-            close = difflib.get_close_matches(name.casefold(), folded, 1)
-            hint = f"Did you mean {folded[close[0]]!r}? " if close else ""
-            raise InputError(
-                f"{self.path} has no column {name!r}. {hint}Its columns are {listing(names, 30)}."
-            )
-        return self.cells[name]
-
-
-def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are not empty, each with its first line. A stray quote must not swallow any."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
-    line = 1
-    try:
-        for row in reader:
-            # A note may span lines, but not lines that are laid out like rows.
-            inside = (part for cell in row for part in cell.splitlines()[1:])
-            if len(row) > 1 and any(part.count(delimiter) >= len(row) - 1 for part in inside):
-                raise csv.Error(
-                    f"a quoted field runs on to line {reader.line_num}, over other rows"
+    def labels(self, name: str, *, complete: bool = True) -> pd.Series:
+        """A column of group labels, each in its most common spelling."""
+        column = self.text(name, complete=complete)
+        if names := self._value_labels(name):
+            column = column.map(names).fillna(column).astype(column.dtype)
+        spellings = pd.Series(column.value_counts().index, dtype=column.dtype)
+        keys = plain(spellings).str.lower()
+        if not (variant := keys.duplicated()).any():
+            return column
+        usual = spellings.groupby(keys).transform("first")[variant]
+        merged = dict(zip(spellings[variant], usual, strict=True))
+        for rare in spellings[variant][standard(spellings[variant]) != standard(usual)]:
+            if not (is_word(rare) and is_word(merged[rare])):
+                raise InputError(
+                    f"{self._cell(name, column, column.isin([rare]))}, and elsewhere "
+                    f"{merged[rare]!r}. If they are the same, spell them in one way; if not, "
+                    "rename one."
                 )
-            if any(cells := [cell.strip() for cell in row]):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"{path}, line {line}: {error}. Look there for a quotation mark that is not closed."
-        ) from None
+        respelt = column.isin(merged)
+        warn(
+            f"{self._cell(name, column, respelt)}, which is read as "
+            f"{merged[column[respelt].iloc[0]]!r} ({counted(int(respelt.sum()), 'such cell')})."
+        )
+        return column.mask(respelt, column[respelt].map(merged))
 
+    def numbers(self, name: str, remedy: str = "") -> Floats:
+        """A numeric column, with NaN where missing. True and yes are 1; false and no are 0."""
+        column = self._cells(self._position(name))
+        delimited = self._grid.separator is not None
+        values = numbers.read_plain(column)
+        if values is not None and not (delimited and self._point_in_doubt(column)):
+            return values
+        readings = self._readings(column)
+        failed = {mark: np.isnan(v) & ~numbers.is_missing(column) for mark, v in readings.items()}
+        fitting = [mark for mark in readings if not failed[mark].any()]
+        if not fitting:
+            bad = min(failed.values(), key=np.sum)
+            hint = "Delete this row if it holds units or notes. " if bad[0] else ""
+            raise InputError(
+                f"{self._cell(name, column, bad)}, which is not a number, or not written like the "
+                f"others. {hint}Correct it, or leave the cell empty if it is missing.{remedy}"
+            )
+        first, last = readings[fitting[0]], readings[fitting[-1]]
+        if not (differ := ~np.isnan(first) & (first != last)).any():
+            return first
+        if mark := self._mark_of_other_columns():
+            return readings[mark]
+        doubt = (
+            f"{self._cell(name, column, differ)}, which could be {first[differ][0]:g} or "
+            f"{last[differ][0]:g}"
+        )
+        if values is None:
+            raise InputError(f"{doubt}. Give the decimal mark: --decimal point or --decimal comma.")
+        if self._grid.separator == ";":
+            warn(f"{doubt}. The first is taken; for the second, give --decimal comma.")
+        return values
 
-def decode(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return data.decode("utf-16" if wide else "utf-8-sig")
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"{path} is not UTF-8 text (byte {error.start:,}). Save it as UTF-8."
-        ) from None
+    def is_categorical(self, name: str) -> bool:
+        """Whether a column holds names alone: no number, and more than yes and no."""
+        column = self._cells(self._position(name))
+        column = column[~numbers.is_missing(column)].drop_duplicates()
+        if names := self._value_labels(name):
+            return bool(column.isin(names).all())
+        numeric = ~np.isnan(list(self._readings(column).values())).all(axis=0)
+        digits = column.str.contains("[0-9]").to_numpy(bool)
+        return not numeric.all() and not (numeric & digits).any()
+
+    def where(self, row: object) -> str:
+        return f"{self.place}, {self.noun} {row}"
+
+    def _cell(self, name: str, column: pd.Series, chosen: pd.Series | np.ndarray) -> str:
+        """The first chosen cell, to begin a message."""
+        row = column.index[np.argmax(chosen)]
+        return f"{self.where(row)}: {name!r} is {column[row]!r}"
+
+    def _cells(self, position: int) -> pd.Series:
+        return clean(as_text(self._grid.cells[position]))
+
+    def _positions(self, name: str) -> list[int]:
+        exact = [k for k, other in enumerate(self._names) if other == name]
+        return exact or [k for k, other in enumerate(self._names) if fold(other) == fold(name)]
+
+    def _position(self, name: str) -> int:
+        found = self._positions(name)
+        if len(found) > 1:
+            raise InputError(
+                f"{self.place} has several columns named {name!r}. Rename all but one."
+            )
+        if not found:
+            named = list(filter(None, self._names))
+            garbled = self._grid.guessed_encoding and not "".join(named).isascii()
+            raise InputError(
+                f"{self.place} has no column {name!r}. {suggestion(name, named)}Its columns are "
+                f"{listing(named, 30)}." + f" It is not UTF-8. {ASK_FOR_ENCODING}" * garbled
+            )
+        return found[0]
+
+    def _value_labels(self, name: str) -> dict[str, str]:
+        return self._grid.value_labels(self._position(name))
+
+    def _review_encoding(self, name: str, column: pd.Series) -> None:
+        """A guessed code page matters only in the columns that are used."""
+        if not (self._grid.guessed_encoding and (accented := beyond_ascii(column)).any()):
+            return
+        foreign = column.str.contains(_NOT_WESTERN)
+        cell = self._cell(name, column, foreign if foreign.any() else accented)
+        message = f"{cell} if the file, which is not UTF-8, is Windows-1252."
+        if foreign.any():
+            raise InputError(f"{message} {ASK_FOR_ENCODING}")
+        warn(f"{message} If that is wrong, name its code page with --encoding.")
+
+    def _point_in_doubt(self, column: pd.Series) -> bool:
+        if self._decimal:
+            return self._decimal != "."
+        return numbers.may_be_thousands(column)
+
+    def _readings(self, column: pd.Series) -> dict[str, Floats]:
+        # In a workbook, a point may come from a cell that is stored as a number.
+        grouping = "," if self._grid.separator is None else ".,"
+        return numbers.readings(column, self._decimal or ".,", grouping)
+
+    def _mark_of_other_columns(self) -> str | None:
+        """The decimal mark, if some columns can be read with that one only, and none otherwise."""
+        marks = set()
+        for _, cells in self._grid.cells.head(_ROWS_OF_EVIDENCE).items():
+            column = clean(as_text(cells))
+            readings = self._readings(column[~numbers.is_missing(column)])
+            fitting = [mark for mark, values in readings.items() if not np.isnan(values).any()]
+            marks.update(fitting if len(fitting) == 1 else [])
+        return marks.pop() if len(marks) == 1 else None

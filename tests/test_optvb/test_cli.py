@@ -187,7 +187,7 @@ def test_loops_and_repeats_are_reported_on_standard_error(run):
         ("--block block", {"units": CSV + "060,1,1,0.0,a,0,No\n"}, "'0.0', and elsewhere '0'"),
         ("", {"units": CSV + "060,1,5,1,0,a,0,No\n"}, "line 62: 8 fields"),
         ("", {"units": CSV.replace("arm", "y", 1)}, "several columns"),
-        ("", {"units": CSV.replace("aide", "aidé").encode("cp1252")}, "UTF-8"),
+        ("--block arm", {"units": CSV.replace("aide", "помощь").encode("cp1251")}, "UTF-8"),
         (NETWORK, {"edges": EDGES + "001,7\n"}, "edges.csv, line 92: the target '7'"),
         (NETWORK, {"edges": "from,to\n001,002\n"}, "no column 'source'"),
     ],
