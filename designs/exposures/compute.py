@@ -1,5 +1,7 @@
 """Choose how to compute exposure probabilities."""
 
+from typing import Any
+
 from designs.arrays import Seed
 from designs.design import Design
 from designs.errors import InputError
@@ -7,6 +9,7 @@ from designs.exposures.closed_form import ArmProbabilities, NeighborProbabilitie
 from designs.exposures.mappings import Exposure, OwnArm, exposure_for
 from designs.exposures.neighbors import NeighborExposure
 from designs.exposures.probabilities import ExposureProbabilities
+from designs.exposures.rules import RuleExposure
 from designs.exposures.tabulated import TabulatedProbabilities
 from designs.inputs import as_choice
 from designs.sweep import Sweep
@@ -20,6 +23,7 @@ def exposure_probabilities(
     draws: int | None = None,
     rng: Seed = None,
     n_jobs: int | None = None,
+    client: Any = None,
     progress: bool = True,
 ) -> ExposureProbabilities:
     """First- and second-order probabilities of exposures under a design.
@@ -29,8 +33,9 @@ def exposure_probabilities(
         exposure: The exposure mapping. By default a unit's exposure is its arm.
         method: "closed_form", "enumeration" or "simulation". "auto" takes the first that applies.
         draws: The number of assignments, if they are simulated. The default grows with `design.n`.
-        rng: The seed of a simulation. It gives the same result for any `n_jobs`.
+        rng: The seed of a simulation. It gives the same result for any `n_jobs` or `client`.
         n_jobs: The number of worker processes. By default all cores are used for long work.
+        client: A `dask.distributed.Client`, or a scheduler's address, to use instead of processes.
         progress: Whether long work shows a progress bar.
     """
     as_choice(method, "method", ("auto", "closed_form", "enumeration", "simulation"))
@@ -39,21 +44,34 @@ def exposure_probabilities(
         return exact
     if method == "closed_form":
         raise InputError(
-            "Only Bernoulli, complete, blocked and paired designs, clustered or not, with own-arm "
-            'or neighbour exposures have a closed form. Use method="auto".'
+            "Only Bernoulli, complete, blocked and paired designs, clustered or not, have a "
+            "closed form. It covers own-arm and built-in network exposures, unless a unit has so "
+            'many neighbours that the counting is intractable. Use method="auto".'
         )
     events = design.n * len(exposure.levels)
     sweep = Sweep.plan(
-        design, method=method, events=events, draws=draws, rng=rng, n_jobs=n_jobs, progress=progress
+        design,
+        method=method,
+        events=events,
+        draws=draws,
+        rng=rng,
+        n_jobs=n_jobs,
+        client=client,
+        progress=progress,
     )
     return TabulatedProbabilities(sweep, exposure)
 
 
 def closed_form(design: Design, exposure: Exposure) -> ExposureProbabilities | None:
-    """The closed-form probabilities, if this design and mapping have them."""
+    """The closed-form probabilities, if this design and mapping have tractable ones."""
     strata = design._strata()
     if strata is not None and isinstance(exposure, OwnArm):
         return ArmProbabilities(strata, exposure.levels)
     if strata is not None and isinstance(exposure, NeighborExposure):
         return NeighborProbabilities(strata, exposure)
+    if strata is not None and isinstance(exposure, RuleExposure):
+        from designs.exposures.rule_probabilities import RuleProbabilities
+
+        counted = RuleProbabilities(strata, exposure)
+        return counted if counted._tractable else None
     return None

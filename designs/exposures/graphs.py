@@ -1,5 +1,7 @@
 """Read a graph, in any accepted form, as a sparse adjacency matrix."""
 
+from collections.abc import Iterable
+from itertools import chain
 from numbers import Integral
 from typing import Any
 
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from designs.arrays import Ints
 from designs.errors import InputError
 from designs.inputs import as_floats, match_labels
 
@@ -37,13 +40,23 @@ def as_adjacency(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
     return sparse.csr_array(pattern, shape=matrix.shape).astype(np.float32), labels
 
 
-def _from_networkx(graph: Any) -> tuple[sparse.csr_array, pd.Index]:
-    import networkx as nx
-
-    if not len(graph):
+def _from_networkx(graph: Any) -> tuple[sparse.coo_array, pd.Index]:
+    """Streams the edges into arrays; networkx's own converter holds a tuple for each."""
+    nodes = list(graph)
+    if not (n := len(nodes)):
         raise InputError("The graph has no nodes. Add one node for each unit.")
     # Numbered nodes go in ascending order, in whatever order edges happened to add them.
-    numbered = all(isinstance(node, Integral) for node in graph)
-    nodes = sorted(graph) if numbered else list(graph)
-    matrix = nx.to_scipy_sparse_array(graph, nodelist=nodes, weight=None)
+    numbered = all(issubclass(kind, Integral) for kind in set(map(type, nodes)))
+    if numbered:
+        nodes.sort()
+    are_positions = numbered and (nodes[0], nodes[-1]) == (0, n - 1)
+    position = {} if are_positions else dict(zip(nodes, range(n), strict=True))
+
+    def positions(names: Iterable[Any]) -> Ints:
+        return np.fromiter(names if are_positions else map(position.__getitem__, names), np.int32)
+
+    degrees = np.fromiter((len(near) for _, near in graph.adjacency()), np.int32, n)
+    sources = np.repeat(positions(node for node, _ in graph.adjacency()), degrees)
+    targets = positions(chain.from_iterable(near for _, near in graph.adjacency()))
+    matrix = sparse.coo_array((np.ones(len(sources), bool), (sources, targets)), shape=(n, n))
     return matrix, pd.Index(nodes, tupleize_cols=False)

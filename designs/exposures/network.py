@@ -1,0 +1,57 @@
+"""What all exposure mappings on a network share: the graph, and matching it to a design."""
+
+import copy
+from abc import abstractmethod
+from typing import Any
+
+from designs.design import Design
+from designs.errors import InputError, counted
+from designs.exposures.graphs import as_adjacency
+from designs.exposures.mappings import Exposure
+from designs.inputs import match_labels
+
+
+class NetworkExposure(Exposure):
+    """A mapping that looks at each unit's own arm and at its neighbours' arms."""
+
+    _summary: str
+    """What the mapping looks at, in words."""
+
+    def __init__(self, graph: Any) -> None:
+        self._adjacency, self.labels = as_adjacency(graph)
+
+    @property
+    @abstractmethod
+    def _options(self) -> dict[str, Any]:
+        """Plain values, fit for JSON, such that `type(self)(graph, **options)` is this mapping."""
+
+    @abstractmethod
+    def _require_arms(self, arms: int, other: str) -> None:
+        """Refuse a "design" with this many arms, or an "assignment" with at least this many."""
+
+    def _for_design(self, design: Design) -> "NetworkExposure":
+        aligned = self
+        if design.labels is not None and self.labels is not None:
+            order = match_labels(self.labels, design.labels, "The graph")
+            aligned = copy.copy(self)
+            aligned._adjacency, aligned.labels = self._adjacency[order][:, order], design.labels
+        self._require_fit(design.n, design.arms, "design")
+        named = self.labels is not None and self.labels.inferred_type != "integer"
+        if named and design.labels is None and design._ordered:
+            raise InputError(
+                "The graph's nodes have names, but the design was built from arrays that have "
+                "none, so the two cannot be matched. Build it from a Series or mapping keyed by "
+                "node, or pass an adjacency matrix in the design's order."
+            )
+        return aligned
+
+    def _require_fit(self, n: int, arms: int, other: str) -> None:
+        if n != (nodes := self._adjacency.shape[0]):
+            raise InputError(
+                f"The graph has {counted(nodes, 'node')}, but the {other} has "
+                f"{counted(n, 'unit')}. Give the graph one node per unit, isolated units included."
+            )
+        self._require_arms(arms, other)
+
+    def __str__(self) -> str:
+        return f"{self._summary}, on a network with {counted(self._adjacency.nnz, 'directed link')}"

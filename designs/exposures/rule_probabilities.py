@@ -1,0 +1,110 @@
+"""Exact probabilities of rule-based exposures under the classical designs."""
+
+import numpy as np
+from scipy import sparse
+
+from designs.arrays import Array, Floats, Ints, one_hot
+from designs.design import Strata
+from designs.exposures import rule_events
+from designs.exposures.probabilities import LocalProbabilities
+from designs.exposures.rules import NO_LIMIT, RuleExposure, Rules
+from designs.exposures.tallying import Urns
+
+MOST_STATES = 1000
+"""The most states that one unit's count may hold at once. A pair's can need about its square."""
+
+_OWN, _NEIGHBORS = 1, ~1
+"""The bits of a tie, as `tallying` defines it."""
+
+
+class RuleProbabilities(LocalProbabilities):
+    """The counting is in `tallying`. Usable only if `_tractable`."""
+
+    def __init__(self, strata: Strata, exposure: RuleExposure) -> None:
+        self.levels, self._strata = exposure.levels, strata
+        self._urns, urn = _urns(strata)
+        self._rules, degree = _rules(exposure, strata.probabilities.shape[1])
+        starts, clusters, ties = _ties(exposure._adjacency, strata, urn)
+        kind, examples = _kinds(starts, urn[clusters] * (ties.max() + 1) + ties)
+        first_rule = np.searchsorted(self._rules.level, np.arange(len(self.levels) + 1))
+        masks = np.bitwise_or.reduceat(_masks(self._rules), first_rule[:-1])
+        fields = starts, clusters, ties, strata.stratum, urn, kind, degree, masks, first_rule
+        self._model = rule_events.Model(*map(_compact, fields))
+        chances = rule_events.singles(self._model, self._urns, self._rules, examples, MOST_STATES)
+        self._tractable = not np.isnan(chances).any()
+        self.first = np.ascontiguousarray(np.minimum(chances, 1).T[kind])
+
+    def _pairs(self, rows: Ints, columns: Ints) -> Floats:
+        return rule_events.pairs(
+            self._model, self._urns, self._rules, self.first, _compact(rows), _compact(columns)
+        )
+
+    def _touched(self, events: Ints) -> sparse.csr_array:
+        model = self._model
+        level, unit = np.divmod(events, len(self.first))
+        shape = len(self.first), len(model.stratum)
+        touched = sparse.csr_array((model.ties, model.clusters, model.starts), shape=shape)[unit]
+        sizes = np.diff(touched.indptr)
+        # A lone tie is to the unit's own cluster. It stays, so that every event meets itself.
+        touched.data &= np.repeat(np.where(sizes == 1, _OWN, model.masks[level]), sizes)
+        touched.eliminate_zeros()
+        return touched.astype(bool).astype(float)
+
+
+def _compact(values: Ints) -> Ints:
+    """One type and layout, so that the loops are compiled once."""
+    return np.require(values, np.int64, ["C", "W"])
+
+
+def _urns(strata: Strata) -> tuple[Urns, Ints]:
+    """The urns, and the one that each cluster draws from."""
+    if strata.arm_sizes is not None:
+        return Urns(np.array(strata.arm_sizes, float, order="C"), True), strata.stratum
+    urn, examples = _distinct_rows(strata.probabilities)
+    return Urns(np.array(strata.probabilities[examples], float, order="C"), False), urn
+
+
+def _rules(exposure: RuleExposure, arms: int) -> tuple[Rules, Ints]:
+    """The rules for each degree that occurs, and each unit's position among those degrees."""
+    degrees, position = np.unique(np.diff(exposure._adjacency.indptr), return_inverse=True)
+    rules = exposure._rules(arms, degrees)
+    shape = (*rules.low.shape[:2], len(degrees))
+    low, high = (_compact(np.broadcast_to(x, shape)) for x in (rules.low, rules.high))
+    own, tallies = (np.array(x, order="C") for x in (rules.own, rules.tallies))
+    return Rules(_compact(rules.level), own, tallies, low, high), position
+
+
+def _masks(rules: Rules) -> Ints:
+    """For each rule, the bits of a tie that it depends on."""
+    looks_around = ((rules.low > 0) | (rules.high < NO_LIMIT)).any(axis=(1, 2))
+    return np.where(looks_around, _NEIGHBORS | _OWN * ~rules.own.all(axis=1), _OWN)
+
+
+def _ties(adjacency: sparse.csr_array, strata: Strata, urn: Ints) -> tuple[Ints, Ints, Ints]:
+    """The `starts`, `clusters` and `ties` of a `Model`."""
+    membership = one_hot(strata.cluster, len(strata.stratum))
+    matrix = 2 * (adjacency @ membership) + membership
+    matrix.sort_indices()
+    unit = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    ties = matrix.data.astype(np.int64)
+    order = np.lexsort((ties, unit * len(urn) + urn[matrix.indices]))
+    return matrix.indptr, matrix.indices[order], ties[order]
+
+
+def _kinds(starts: Ints, values: Ints) -> tuple[Ints, Ints]:
+    """`_distinct_rows` for rows of unequal lengths."""
+    lengths = np.diff(starts)
+    kind, examples = np.empty(len(lengths), np.int64), np.empty(0, np.int64)
+    for length in np.unique(lengths):
+        rows = np.flatnonzero(lengths == length)
+        codes, firsts = _distinct_rows(values[starts[rows, None] + np.arange(length)])
+        kind[rows] = len(examples) + codes
+        examples = np.r_[examples, rows[firsts]]
+    return kind, examples
+
+
+def _distinct_rows(table: Array) -> tuple[Ints, Ints]:
+    """A number for each row, the same for equal rows, and the first row that has each number."""
+    as_bytes = np.ascontiguousarray(table).view(f"V{table[0].nbytes}").ravel()
+    _, firsts, codes = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return codes, firsts
