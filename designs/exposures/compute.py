@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from designs.arrays import Seed
 from designs.design import Design
 from designs.errors import InputError
@@ -31,7 +33,8 @@ def exposure_probabilities(
     Args:
         design: The design.
         exposure: The exposure mapping. By default a unit's exposure is its arm.
-        method: "closed_form", "enumeration" or "simulation". "auto" takes the first that applies.
+        method: "closed_form", "enumeration" or "simulation". "auto" takes the first that applies,
+            but passes over a closed form that is far slower than a simulation.
         draws: The number of assignments, if they are simulated. The default grows with `design.n`.
         rng: The seed of a simulation. It gives the same result for any `n_jobs` or `client`.
         n_jobs: The number of worker processes. By default all cores are used for long work.
@@ -40,7 +43,9 @@ def exposure_probabilities(
     """
     as_choice(method, "method", ("auto", "closed_form", "enumeration", "simulation"))
     exposure = exposure_for(design, exposure)
-    if method in ("auto", "closed_form") and (exact := closed_form(design, exposure)):
+    if method in ("auto", "closed_form") and (
+        exact := closed_form(design, exposure, patient=method != "auto")
+    ):
         return exact
     if method == "closed_form":
         raise InputError(
@@ -62,8 +67,13 @@ def exposure_probabilities(
     return TabulatedProbabilities(sweep, exposure)
 
 
-def closed_form(design: Design, exposure: Exposure) -> ExposureProbabilities | None:
-    """The closed-form probabilities, if this design and mapping have tractable ones."""
+def closed_form(
+    design: Design, exposure: Exposure, *, patient: bool = False
+) -> ExposureProbabilities | None:
+    """The closed-form probabilities, if this design and mapping have tractable ones.
+
+    With `patient`, counting that is far slower than a simulation is accepted too.
+    """
     strata = design._strata()
     if strata is not None and isinstance(exposure, OwnArm):
         return ArmProbabilities(strata, exposure.levels)
@@ -73,5 +83,6 @@ def closed_form(design: Design, exposure: Exposure) -> ExposureProbabilities | N
         from designs.exposures.rule_probabilities import RuleProbabilities
 
         counted = RuleProbabilities(strata, exposure)
-        return counted if counted._tractable else None
+        if not np.isnan(counted.first).any() and (patient or counted._is_quick()):
+            return counted
     return None

@@ -36,8 +36,10 @@ def as_adjacency(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
     if not np.isfinite(entries.data).all():
         raise InputError("The adjacency matrix has missing or infinite entries. Use 0 for no edge.")
     edge = (entries.data != 0) & (entries.row != entries.col)
-    pattern = (np.ones(edge.sum(), dtype=bool), (entries.row[edge], entries.col[edge]))
-    return sparse.csr_array(pattern, shape=matrix.shape).astype(np.float32), labels
+    adjacency = sparse.csr_array((edge, (entries.row, entries.col)), shape=matrix.shape)
+    adjacency.eliminate_zeros()
+    adjacency.data = adjacency.data.astype(np.float32)
+    return adjacency, labels
 
 
 def _from_networkx(graph: Any) -> tuple[sparse.coo_array, pd.Index]:
@@ -59,4 +61,4 @@ def _from_networkx(graph: Any) -> tuple[sparse.coo_array, pd.Index]:
     sources = np.repeat(positions(node for node, _ in graph.adjacency()), degrees)
     targets = positions(chain.from_iterable(near for _, near in graph.adjacency()))
     matrix = sparse.coo_array((np.ones(len(sources), bool), (sources, targets)), shape=(n, n))
-    return matrix, pd.Index(nodes, tupleize_cols=False)
+    return matrix, pd.Index(np.arange(n) if are_positions else nodes, tupleize_cols=False)

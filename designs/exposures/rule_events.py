@@ -34,7 +34,7 @@ class Model(NamedTuple):
 
 
 @njit(cache=True)
-def singles(model: Model, urns: Urns, rules: Rules, units: Ints, most_states: float) -> Floats:
+def singles(model: Model, urns: Urns, rules: Rules, units: Ints, budget: Floats) -> Floats:
     """Levels by the given units: the probabilities. It stops at the first NaN."""
     chances, chosen = np.zeros((len(model.masks), len(units))), np.empty((1, 2), np.int64)
     nothing_shared = np.zeros(len(model.urn), np.int64)
@@ -44,7 +44,7 @@ def singles(model: Model, urns: Urns, rules: Rules, units: Ints, most_states: fl
             count = _add_private(model, level, unit, 0, nothing_shared, steps, 0)
             for rule in range(model.first_rule[level], model.first_rule[level + 1]):
                 chosen[0, 0], chosen[0, 1] = rule, model.degree[unit]
-                chances[level, u] += chance(urns, rules, chosen, steps[:count], most_states)
+                chances[level, u] += chance(urns, rules, chosen, steps[:count], budget)
             if np.isnan(chances[level, u]):
                 return chances
     return chances
@@ -87,7 +87,13 @@ def _by_urn(steps: Ints) -> Ints:
 
 @njit(cache=True)
 def _both(
-    model: Model, urns: Urns, rules: Rules, events: tuple[int, ...], common: Ints, shared: Ints
+    model: Model,
+    urns: Urns,
+    rules: Rules,
+    events: tuple[int, ...],
+    common: Ints,
+    shared: Ints,
+    budget: Floats,
 ) -> float:
     """`common` has a row (cluster, tie, tie) for each cluster that both events depend on.
 
@@ -113,7 +119,7 @@ def _both(
     for left in range(model.first_rule[a], model.first_rule[a + 1]):
         for right in range(model.first_rule[b], model.first_rule[b + 1]):
             chosen[0, 0], chosen[1, 0] = left, right
-            total += chance(urns, rules, chosen, steps, np.inf)
+            total += chance(urns, rules, chosen, steps, budget)
     return total
 
 
@@ -136,7 +142,7 @@ def _in_common(model: Model, events: tuple[int, ...], scratch: Ints, common: Int
 
 @njit(cache=True, nogil=True)
 def pairs(
-    model: Model, urns: Urns, rules: Rules, first: Floats, rows: Ints, columns: Ints
+    model: Model, urns: Urns, rules: Rules, first: Floats, rows: Ints, columns: Ints, budget: Floats
 ) -> Floats:
     """Joint probabilities. Events that share no stratum get exactly the product of `first`.
 
@@ -179,6 +185,6 @@ def pairs(
                 if row < count:
                     key = (node, model.urn[common[row, 0]], common[row, 1], common[row, 2])
             if np.isnan(answers[node]):
-                answers[node] = _both(model, urns, rules, events, common[:count], scratch)
+                answers[node] = _both(model, urns, rules, events, common[:count], scratch, budget)
             joint[m, r, c] = answers[node]
     return joint

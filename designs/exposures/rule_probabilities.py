@@ -10,15 +10,20 @@ from designs.exposures.probabilities import LocalProbabilities
 from designs.exposures.rules import NO_LIMIT, RuleExposure, Rules
 from designs.exposures.tallying import Urns
 
-MOST_STATES = 1000
-"""The most states that one unit's count may hold at once. A pair's can need about its square."""
+_MOST_STATES = 2000
+"""What one unit's count may hold at once. A pair's can need about the square of that."""
+_VISITS_PER_PAIR = 1000
+"""An average number of states beyond which simulating is several times faster."""
+_VISITS_IN_ALL = 1e9
+"""About a minute's work, which exact answers are worth however fast a simulation is."""
+_TRIAL_ROWS, _TRIAL_COLUMNS = 8, 1000
 
 _OWN, _NEIGHBORS = 1, ~1
 """The bits of a tie, as `tallying` defines it."""
 
 
 class RuleProbabilities(LocalProbabilities):
-    """The counting is in `tallying`. Usable only if `_tractable`."""
+    """The counting is in `tallying`. `first` holds NaN if it needed too many states."""
 
     def __init__(self, strata: Strata, exposure: RuleExposure) -> None:
         self.levels, self._strata = exposure.levels, strata
@@ -30,14 +35,22 @@ class RuleProbabilities(LocalProbabilities):
         masks = np.bitwise_or.reduceat(_masks(self._rules), first_rule[:-1])
         fields = starts, clusters, ties, strata.stratum, urn, kind, degree, masks, first_rule
         self._model = rule_events.Model(*map(_compact, fields))
-        chances = rule_events.singles(self._model, self._urns, self._rules, examples, MOST_STATES)
-        self._tractable = not np.isnan(chances).any()
+        budget = np.array([_MOST_STATES, np.inf])
+        chances = rule_events.singles(self._model, self._urns, self._rules, examples, budget)
         self.first = np.ascontiguousarray(np.minimum(chances, 1).T[kind])
 
-    def _pairs(self, rows: Ints, columns: Ints) -> Floats:
-        return rule_events.pairs(
-            self._model, self._urns, self._rules, self.first, _compact(rows), _compact(columns)
-        )
+    def _pairs(self, rows: Ints, columns: Ints, most_visits: float = np.inf) -> Floats:
+        events, budget = (_compact(rows), _compact(columns)), np.array([np.inf, most_visits])
+        return rule_events.pairs(self._model, self._urns, self._rules, self.first, *events, budget)
+
+    def _is_quick(self) -> bool:
+        """Whether all pairs of two levels are worth counting, judged by a trial of a few rows."""
+        n, levels = self.first.shape
+        offsets = n * _spread(levels, _TRIAL_ROWS)[:, None]
+        rows = offsets + _spread(n, _TRIAL_ROWS)[:, None]
+        columns = offsets + _spread(n, min(n, _TRIAL_COLUMNS))
+        allowed = columns.size * max(_VISITS_PER_PAIR, _VISITS_IN_ALL / (2 * n) ** 2)
+        return not np.isnan(self._pairs(rows, columns, allowed)).any()
 
     def _touched(self, events: Ints) -> sparse.csr_array:
         model = self._model
@@ -49,6 +62,11 @@ class RuleProbabilities(LocalProbabilities):
         touched.data &= np.repeat(np.where(sizes == 1, _OWN, model.masks[level]), sizes)
         touched.eliminate_zeros()
         return touched.astype(bool).astype(float)
+
+
+def _spread(size: int, count: int) -> Ints:
+    """Evenly spaced positions."""
+    return (2 * np.arange(count) + 1) * size // (2 * count)
 
 
 def _compact(values: Ints) -> Ints:

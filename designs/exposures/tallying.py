@@ -143,8 +143,11 @@ def _draw(
 
 
 @njit(cache=True)
-def chance(urns: Urns, rules: Rules, chosen: Ints, steps: Ints, most_states: float) -> float:
-    """The chance that each unit fits its rule; NaN if that takes over `most_states` at once."""
+def chance(urns: Urns, rules: Rules, chosen: Ints, steps: Ints, budget: Floats) -> float:
+    """The chance that each unit fits its rule, or NaN if that is beyond the budget.
+
+    `budget` is the most states to hold at once, and the most to visit in all, which is spent.
+    """
     conditions = _conditions(rules, chosen, steps)
     for c in range(len(conditions)):
         if conditions[c, _LOW] > min(conditions[c, _HIGH], conditions[c, _LEFT]):
@@ -162,6 +165,7 @@ def chance(urns: Urns, rules: Rules, chosen: Ints, steps: Ints, most_states: flo
         states, chances = _draw(states, chances, urn, effects[step], ahead, conditions)
         if not len(states):
             return 0.0
-        if len(states) > most_states:
+        budget[1] -= len(states)
+        if len(states) > budget[0] or budget[1] < 0:
             return np.nan
     return chances[0]  # every state that is left fits, so they have all been merged

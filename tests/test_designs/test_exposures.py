@@ -36,6 +36,34 @@ def test_other_integer_nodes_ascend_too():
     assert exposure([1, 0, 0]).tolist() == ["direct", "control", "indirect"]
 
 
+@pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph])
+@pytest.mark.parametrize("name", [int, np.int16, str, lambda i: 2**70 - i, lambda i: (i, "a")])
+def test_graphs_and_their_views_are_read_as_networkx_reads_them(kind, name):
+    edges = np.random.default_rng(0).integers(12, size=(40, 2)).tolist()
+    whole = kind([(name(i), name(j)) for i, j in edges])
+    whole.add_node(name(12))
+    for graph in (whole, whole.subgraph(map(name, [7, 2, 12, 4, 5]))):
+        exposure = designs.NeighborExposure(graph)
+        expected = nx.to_numpy_array(graph, list(exposure.labels)) > 0
+        np.fill_diagonal(expected, False)
+        assert np.array_equal(exposure._adjacency.toarray(), expected)
+        assert exposure._adjacency.nnz == expected.sum()
+
+
+def test_a_simulation_on_a_cluster_equals_the_local_one():
+    distributed = pytest.importorskip("distributed")
+    design, exposure = designs.Complete(30, 9), designs.CountExposure(nx.cycle_graph(30))
+    options = {"method": "simulation", "draws": 500, "rng": 1}
+    local = designs.exposure_probabilities(design, exposure, **options)
+    with (
+        distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client,
+        distributed.get_task_stream(client) as tasks,
+    ):
+        remote = designs.exposure_probabilities(design, exposure, client=client, **options)
+    assert tasks.data
+    assert np.array_equal(remote.first, local.first)
+
+
 def test_labelled_assignments_get_labelled_exposures():
     exposure = designs.NeighborExposure(nx.DiGraph([("a", "b"), ("b", "c")]))
     z, expected = (

@@ -217,10 +217,20 @@ def test_underflow_is_not_impossibility():
 
 
 def test_intractable_counting_falls_back_and_says_so():
-    design, exposure = designs.Bernoulli(2501), designs.ShareExposure(nx.star_graph(2500))
+    design, exposure = designs.Bernoulli(4501), designs.ShareExposure(nx.star_graph(4500))
     assert designs.exposure_probabilities(design, exposure, draws=16, rng=0).method == "simulation"
     with pytest.raises(designs.InputError, match="intractable"):
         designs.exposure_probabilities(design, exposure, method="closed_form")
+
+
+def test_slow_counting_is_done_only_on_request():
+    rng = np.random.default_rng(0)
+    design = designs.Bernoulli(1000, rng.uniform(0.4, 0.6, 1000))
+    exposure = designs.ShareExposure(rng.random((1000, 1000)) < 0.1)
+    drawn = designs.exposure_probabilities(design, exposure, draws=1000, rng=0)
+    exact = designs.exposure_probabilities(design, exposure, method="closed_form")
+    assert (drawn.method, exact.method) == ("simulation", "closed_form")
+    assert np.abs(drawn.first - exact.first).max() < 5 * drawn.standard_error
 
 
 @pytest.mark.parametrize(
