@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Floats
+from designs.arrays import Bools, Floats
 from designs.errors import InputError, counted, listing, show
 from designs.inputs import as_floats, labels_of, match_labels, unit_names
 
@@ -19,6 +19,8 @@ class Covariates:
     names: list[str]
     """The name of each column of `values`, such as "age" or "region=north"."""
     labels: pd.Index | None
+    categorical: Bools
+    """Which columns of `values` are the indicators of a category."""
 
     @classmethod
     def parse(
@@ -42,7 +44,7 @@ class Covariates:
                 f"{counted(n, 'unit')}. Give one row per unit."
             )
         labels = given if labels is None else labels
-        columns: list[tuple[str, Floats]] = []
+        columns: list[tuple[str, Floats, bool]] = []
         for name, column in table.items():
             bad = column.isna() | column.isin([np.inf, -np.inf])
             if bad.any():
@@ -51,14 +53,14 @@ class Covariates:
                     f"Covariate {show(name)} is missing or infinite for unit {units}. {remedy}"
                 )
             columns += _encoded(name, column)
-        names, values = zip(*columns, strict=True)
-        return cls(np.column_stack(values), list(names), labels)
+        names, values, categorical = zip(*columns, strict=True)
+        return cls(np.column_stack(values), list(names), labels, np.array(categorical))
 
 
 def as_table(covariates: Any) -> pd.DataFrame:
     """Covariates as a DataFrame with at least one row and one column, not yet checked."""
     if isinstance(covariates, np.ma.MaskedArray):
-        covariates = covariates.astype(float).filled(np.nan)
+        covariates = np.ma.filled(covariates.astype(float), np.nan)
     try:
         if isinstance(covariates, pd.DataFrame | pd.Series):
             table = pd.DataFrame(covariates)
@@ -72,9 +74,9 @@ def as_table(covariates: Any) -> pd.DataFrame:
     return table.infer_objects()
 
 
-def _encoded(name: object, column: pd.Series) -> list[tuple[str, Floats]]:
+def _encoded(name: object, column: pd.Series) -> list[tuple[str, Floats, bool]]:
     if column.dtype.kind in "biufcmM":
-        return [(str(name), as_floats(column, f"Covariate {show(name)}"))]
+        return [(str(name), as_floats(column, f"Covariate {show(name)}"), False)]
     codes, values = pd.factorize(column)
     order = sorted(range(len(values)), key=lambda code: str(values[code]))
-    return [(f"{name}={values[code]}", (codes == code).astype(float)) for code in order]
+    return [(f"{name}={values[code]}", (codes == code).astype(float), True) for code in order]

@@ -132,3 +132,14 @@ class Design(ABC):
     def _listed(self) -> bool:
         """Whether the assignments are already in memory, so that enumeration always pays."""
         return False
+
+    @property
+    def _symmetric(self) -> bool:
+        """Whether there are two arms, and swapping them is known to leave the design as it is."""
+        strata = self._strata()
+        return self.arms == 2 and strata is not None and bool((strata.probabilities == 0.5).all())
+
+    @property
+    def _caveat(self) -> str | None:
+        """Why an interval for this design would mislead, if there is a reason."""
+        return None

@@ -4,6 +4,9 @@ import pytest
 import designs
 from tests.oracle import CASES, CLUSTERS
 
+X = np.random.default_rng(0).standard_normal((30, 3))
+P = np.linspace(0.1, 0.8, 30)
+
 DESIGNS = {name: case.design for name, case in CASES.items()} | {
     "custom": designs.Custom(5, lambda rng: rng.permutation([0, 0, 1, 1, 2])),
     "custom with marginals": designs.Custom(
@@ -19,6 +22,21 @@ DESIGNS = {name: case.design for name, case in CASES.items()} | {
     "sure units": designs.Bernoulli(3, [0, 1, 0.4]),
     "a block of one": designs.Blocked([1, 1, 2], 1),
     "large": designs.Blocked(np.arange(3000) % 7, 100),
+    "exposure design": designs.ExposureDesign(X[:4].T ** 4, p=0.3, rng=0),
+    "walk": designs.GSW(X, phi=0.1, p=P, rho=0.3),
+    "walk of one": designs.GSW(X[:1], p=0.3),
+    "balanced walk": designs.GSW(X, p=P, balanced=True),
+    "kernel walk": designs.GSW(X, phi=1e-12, p=P, kernel="gaussian", balanced=True),
+    "clustered walk": designs.Clustered(CLUSTERS, designs.GSW(X[:5], p=0.4, balanced=True)),
+    "pure allocation": designs.KernelAllocation(X[:11], strategy="pure", rng=0),
+    "mixed allocation": designs.KernelAllocation(X, kernel="gaussian", candidates=10, rng=0),
+    "relaxed allocation": designs.KernelAllocation(X[:10], algorithm=1, rng=0),
+    "optimal pairs": designs.optimal_pairs(X),
+    "caliper": designs.optimal_pairs(X, caliper=0.8, leftover="pool"),
+    "covariate blocks": designs.covariate_blocks(X, size=6, p=1 / 3),
+    "rerandomized": designs.Rerandomized(designs.Complete(30), X, acceptance=0.2, rng=0),
+    "rerandomized list": designs.Rerandomized(designs.Bernoulli(8, P[::4]), X[:8], acceptance=0.2),
+    "rerandomized walk": designs.Rerandomized(designs.GSW(X, p=P), X**2, acceptance=0.5, rng=0),
 }
 
 

@@ -1,0 +1,1 @@
+"""Designs that balance covariates between the arms."""

@@ -1,0 +1,75 @@
+"""Optimal pair matching, after Greevy, Lu, Silber and Rosenbaum (2004)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from designs.arrays import Floats, Ints
+from designs.balancing.scaling import scaled
+from designs.classical.fixed import Blocked, Paired
+from designs.covariates import Covariates
+from designs.errors import InputError, counted, listing
+from designs.inputs import as_choice, as_positive, unit_names
+from designs.memory import require_memory
+
+_RESOLUTION = 2.0**52
+"""The matching works in whole numbers, so distances keep this many parts of the largest."""
+
+
+def optimal_pairs(
+    covariates: Any, *, caliper: float | None = None, leftover: str = "refuse", scale: str = "auto"
+) -> Paired | Blocked:
+    """The `Paired` design of least total Euclidean distance, by Edmonds's exact algorithm.
+
+    Args:
+        covariates: One row per unit. A DataFrame labels the units, and may have categories.
+        caliper: The largest distance within a pair, after scaling. As many pairs as possible are
+            formed, and of those matchings the one of least total distance.
+        leftover: What to do if the caliper or an odd number leaves units unpaired: "refuse", or
+            "pool" them in one completely randomized block, which gives a `Blocked` design. A
+            single such unit joins the pair of its nearest neighbour.
+        scale: "none", "standardize", or "whiten" for Mahalanobis distance. "auto" uses a numeric
+            array as given, and standardizes anything else.
+    """
+    pool = as_choice(leftover, "leftover", ("refuse", "pool")) == "pool"
+    limit = np.inf if caliper is None else as_positive(caliper, "caliper")
+    table = Covariates.parse(covariates)
+    points, n = scaled(table, scale), len(table.values)
+    if n == 1 or (n % 2 and not pool):
+        raise InputError(
+            f"An odd number of units cannot be paired, and there are {n:,}. Add or drop one, or "
+            'pass leftover="pool" for one block of three.'
+        )
+    require_memory(200.0 * n**2, f"Matching {n:,} units", "Use covariate_blocks(size=2) instead.")
+    size = np.abs(points).max() or 1
+    distances = cdist(points / size, points / size) * size
+    blocks = np.full(n, -1)
+    pairs = _match(distances, limit)
+    blocks[pairs] = np.arange(len(pairs))[:, None]
+    left = np.flatnonzero(blocks < 0)
+    if left.size and not pool:
+        raise InputError(
+            f"A caliper of {limit:g} leaves {counted(len(left), 'unit')} unpaired: "
+            f'{listing(unit_names(table.labels, left))}. Widen it, or pass leftover="pool" to '
+            "randomize them as one block."
+        )
+    if left.size == 1:
+        blocks[left] = blocks[np.where(blocks < 0, np.inf, distances[left[0]]).argmin()]
+    labelled = blocks if table.labels is None else pd.Series(blocks, table.labels)
+    return Blocked(labelled) if left.size else Paired(labelled)
+
+
+def _match(distances: Floats, limit: float) -> Ints:
+    """The pairs, one a row, in ascending order."""
+    import rustworkx
+
+    first, second = np.nonzero(np.triu(distances <= limit, 1))
+    lengths = distances[first, second]
+    gains = 1 + np.rint(_RESOLUTION * (1 - lengths / (lengths.max(initial=0) or 1)))
+    graph = rustworkx.PyGraph()
+    graph.add_nodes_from(range(len(distances)))
+    graph.add_edges_from(list(zip(first.tolist(), second.tolist(), gains.tolist(), strict=True)))
+    pairs = rustworkx.max_weight_matching(graph, max_cardinality=True, weight_fn=int)
+    return np.array(sorted(map(sorted, pairs)), dtype=np.int64).reshape(-1, 2)

@@ -1,0 +1,185 @@
+"""Rerandomization, after Morgan and Rubin (2012)."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Floats, Ints, Seed
+from designs.balancing.caveats import few_assignments
+from designs.balancing.outcomes import arm_means, arm_weights
+from designs.balancing.scaling import scaled
+from designs.covariates import Covariates
+from designs.design import Design
+from designs.errors import InputError
+from designs.inputs import as_positive
+from designs.sweep import Sweep, _is_small
+
+_RAREST = 1e-5
+_PILOT_ACCEPTED = 400
+_PILOT_DRAWS = (10_000, 2_000_000)
+_BATCH_CELLS = 2**18
+_PATIENCE = 1000
+"""Drawing gives up after this many times the candidates that one acceptance should take."""
+
+
+class Rerandomized(Design):
+    """Draw from a base design until the arms' covariate means are close.
+
+    The imbalance is Σ nₐ‖x̄ₐ − x̄‖² over the arms, on whitened covariates. For two arms that is the
+    Mahalanobis distance between their means. The means are weighted by the base design's inverse
+    probabilities, where it knows them. An assignment that leaves an arm empty is never accepted.
+
+    Args:
+        design: The base design: any design.
+        covariates: One row per unit. A DataFrame is matched by label, and may have categories.
+        acceptance: The share of the base design's assignments to accept, the most balanced ones.
+        threshold: In place of `acceptance`, the largest imbalance to accept.
+        rng: The seed of the trial draws that turn one of those two into the other. None are needed
+            if the base design is small enough to list.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        covariates: Any,
+        *,
+        acceptance: float = 0.01,
+        threshold: float | None = None,
+        rng: Seed = None,
+    ) -> None:
+        if not isinstance(design, Design):
+            raise TypeError("design must be the design to draw from, such as Complete(n, m).")
+        acceptance = as_positive(acceptance, "acceptance", 1)
+        if threshold is not None and acceptance != 0.01:
+            raise InputError("Give either acceptance or threshold, not both.")
+        table = Covariates.parse(covariates, design.n, design.labels)
+        super().__init__(design.n, design.arms, table.labels)
+        self.design, self.blocks, self.clusters = design, design.blocks, design.clusters
+        self.features = scaled(table, "whiten")
+        """The whitened covariates."""
+        if threshold is None:
+            _require_attainable(acceptance, design)
+        else:
+            threshold = as_positive(threshold, "threshold")
+        distances, chances = self._pilot(acceptance, rng)
+        self.threshold = threshold or _quantile(distances, chances, acceptance)
+        """The largest imbalance that is accepted."""
+        self.acceptance = float(chances[distances <= self.threshold].sum())
+        """The share that is accepted. Ties and trial draws set it apart from the one asked for."""
+        if not self.acceptance:
+            raise InputError(
+                f"The acceptance rule cannot be met: the best of {len(distances):,} draws has "
+                f"an imbalance of {distances.min():.4g}. Raise the threshold, or give acceptance=. "
+                "An infinite imbalance means that the base design leaves an arm empty."
+            )
+
+    @property
+    def support_size(self) -> float:
+        return float(len(self._accepted[0])) if self._listed else math.inf
+
+    @property
+    def arm_probabilities(self) -> Floats | None:
+        if self._symmetric:
+            return np.full((self.n, 2), 0.5)
+        if not self._listed:
+            return None  # rejection changes the base design's marginals
+        rows, chances = self._accepted
+        return np.stack([chances @ (rows == arm) for arm in range(self.arms)], axis=1)
+
+    def _imbalance(self, assignments: Ints) -> Floats:
+        arms = range(self.arms)
+        means = np.stack([arm_means(self.features, assignments, self._weights, a) for a in arms])
+        sizes = np.stack([np.count_nonzero(assignments == arm, axis=1) for arm in arms])[..., None]
+        means -= (sizes * means).sum(axis=0) / self.n
+        return np.nan_to_num((sizes * means**2).sum(axis=(0, 2)), nan=np.inf)
+
+    def _pilot(self, acceptance: float, rng: Seed) -> tuple[Floats, Floats]:
+        """The base design's imbalances and their probabilities, listed or simulated."""
+        draws = int(np.clip(_PILOT_ACCEPTED / acceptance, *_PILOT_DRAWS))
+        sweep = Sweep.plan(self.design, events=0, draws=draws, rng=rng, n_jobs=None, progress=True)
+        batches = zip(*sweep.map(self._imbalance, "threshold"), strict=True)
+        distances, weights = map(np.concatenate, batches)
+        return distances, weights / weights.sum()
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return arm_weights(self.design)
+
+    @cached_property
+    def _accepted(self) -> tuple[Ints, Floats]:
+        rows, chances = self.design.enumerate()
+        kept = self._imbalance(rows) <= self.threshold
+        return rows[kept], chances[kept] / chances[kept].sum()
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Ints:
+        if self._listed:
+            rows, chances = self._accepted
+            return rows[rng.choice(len(rows), size, p=chances)]
+        assignments, found, fruitless = np.empty((size, self.n), dtype=np.int64), 0, 0
+        while found < size:
+            wanted = math.ceil((size - found) / self.acceptance)
+            candidates = self.design._draw(min(wanted, max(_BATCH_CELLS // self.n, 8)), rng)
+            kept = candidates[self._imbalance(candidates) <= self.threshold][: size - found]
+            assignments[found : found + len(kept)] = kept
+            found, fruitless = found + len(kept), 0 if len(kept) else fruitless + len(candidates)
+            if fruitless * self.acceptance > _PATIENCE:
+                raise InputError(
+                    f"The acceptance rule was not met in {fruitless:,} draws. Raise the threshold."
+                )
+        return assignments
+
+    def _enumerate(self) -> tuple[Ints, Floats]:
+        rows, chances = self._accepted
+        return rows.copy(), chances.copy()
+
+    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+        if reason := self.design._objection(assignment, noun, labels):
+            return reason
+        if (distance := self._imbalance(assignment[None])[0]) <= self.threshold:
+            return None
+        return f"its imbalance is {distance:.4g}, above the threshold of {self.threshold:.4g}"
+
+    @property
+    def _listed(self) -> bool:
+        return _is_small(self.design)
+
+    @property
+    def _symmetric(self) -> bool:
+        return self.design._symmetric  # swapping the arms leaves the imbalance as it is
+
+    @property
+    def _caveat(self) -> str | None:
+        own = few_assignments(self._accepted[1]) if self._listed else None
+        return own or self.design._caveat
+
+    def _describe(self, noun: str) -> str:
+        return (
+            f"{self.design._describe(noun)}, redrawn until the Mahalanobis imbalance is at most "
+            f"{self.threshold:.4g} ({100 * self.acceptance:.3g}% of draws)"
+        )
+
+
+def _require_attainable(acceptance: float, design: Design) -> None:
+    if acceptance * design.support_size < 1 - 1e-9:
+        raise InputError(
+            f"The acceptance rule cannot be met: a share of {acceptance:g} is less than one of the "
+            f"base design's {design.support_size:,.0f} assignments. Raise acceptance."
+        )
+    if acceptance < _RAREST and not _is_small(design):
+        raise InputError(
+            f"The acceptance rule cannot be met: each assignment would take {1 / acceptance:.3g} "
+            f"draws. Raise acceptance to {_RAREST:g} or more, or use GSW or KernelAllocation."
+        )
+
+
+def _quantile(distances: Floats, chances: Floats, share: float) -> float:
+    """The least finite threshold that accepts the share, with room for rounding among ties."""
+    order = np.argsort(distances)
+    reached = distances[order[: np.searchsorted(np.cumsum(chances[order]), share - 1e-12) + 1]]
+    last = reached[np.isfinite(reached)].max(initial=0)
+    if share == 1 and last:
+        return float(np.finfo(float).max)
+    return float(last * (1 + 1e-9) + 1e-18)

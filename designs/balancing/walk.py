@@ -1,0 +1,250 @@
+"""The Gram–Schmidt Walk design of Harshaw, Sävje, Spielman and Zhang (2019).
+
+X holds the features, with rows of norm at most 1. For the assignment s in ±1 coding,
+Cov(s) ⪯ Σ = (φI + (1 − φ)XXᵀ)⁻¹, and s is subgaussian with that matrix. The error of the
+Horvitz–Thompson estimator is ⟨s − E[s], μ⟩ / n, where μ = y(1) / 2p + y(0) / 2(1 − p).
+"""
+
+import copy
+import math
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize_scalar
+
+from designs.arrays import Floats, Ints, Seed
+from designs.balancing.kernels import kernel_features
+from designs.balancing.outcomes import as_outcome
+from designs.balancing.scaling import centred, one_thread, principal_axes, scaled
+from designs.covariates import Covariates
+from designs.design import Design
+from designs.errors import InputError, counted, listing, show
+from designs.inputs import as_column, as_count, as_floats, as_positive, labels_of, unit_names
+from designs.memory import require_memory
+
+if TYPE_CHECKING:
+    from designs.balancing.stepping import Course
+
+_SMALLEST_PHI = 1e-8
+"""A smaller φ walks as this one, whose guarantees imply its own to a factor of 1 + 1e-8."""
+_UNITS_PER_THIN_FEATURE = 6
+_FRONTIER = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 0.99, 1.0)
+
+
+class GSW(Design):
+    """The Gram–Schmidt Walk: covariate balance at a known cost in robustness.
+
+    Args:
+        covariates: One row per unit. A DataFrame labels the units, and may have categories.
+        phi: In (0, 1]. Small values balance more. The worst-case variance is at most 1/φ times
+            that of independent assignment with p = 1/2, and φ = 1 is independent assignment.
+        p: The chance of treatment: one number, or one per unit. It holds exactly.
+        balanced: Whether the number treated is fixed at the sum of `p`, or, if that is not whole,
+            at one of the two numbers beside it. The walk's own bounds then do not apply.
+        kernel: "linear" (the default), "polynomial", "exponential", "gaussian", or a function for
+            which `kernel(X, X)` is the Gram matrix of the scaled covariates.
+        rho: In [0, 1]: the share of the balancing effort that goes to the group sizes.
+        scale: "none", "standardize" or "whiten". "auto" uses a numeric array as given, and
+            standardizes anything else. The result is divided by its largest row norm.
+        degree: That of the polynomial kernel.
+        bandwidth: What a nonlinear kernel divides the centred covariates by. The default is their
+            root mean square norm.
+    """
+
+    def __init__(
+        self,
+        covariates: Any,
+        *,
+        phi: float = 0.5,
+        p: Any = 0.5,
+        balanced: bool = False,
+        kernel: Any = None,
+        rho: float = 0.0,
+        scale: str = "auto",
+        degree: int = 2,
+        bandwidth: float | None = None,
+    ) -> None:
+        self.phi = as_positive(phi, "phi", 1)
+        if not isinstance(rho, Real) or not 0 <= float(rho) <= 1:
+            raise InputError(f"rho must be a number from 0 to 1, not {show(rho)}.")
+        if not isinstance(balanced, bool | np.bool_):
+            raise InputError(f"balanced must be True or False, not {show(balanced)}.")
+        self.rho, self.balanced = float(rho), bool(balanced)
+        table = Covariates.parse(covariates)
+        labels = labels_of(p) if table.labels is None else table.labels
+        super().__init__(len(table.values), 2, labels)
+        self.p = _as_chances(p, self.n, labels)
+        """Each unit's chance of treatment."""
+        kernel = "linear" if kernel is None else kernel
+        self.features = kernel_features(scaled(table, scale), kernel, degree, bandwidth)
+        """What is balanced: the scaled covariates or a factor of their Gram matrix."""
+
+    @property
+    def arm_probabilities(self) -> Floats:
+        return np.column_stack([1 - self.p, self.p])
+
+    def covariance_bound(self) -> Floats:
+        """An n × n matrix that exceeds the 0/1 assignment's covariance in every direction."""
+        self._require_guarantees()
+        require_memory(24.0 * self.n**2, "The covariance bound", "Use mse_bound() instead.")
+        return self._times_bound(np.eye(self.n), self.phi) / 4
+
+    def mse_bound(self, treated: Any, control: Any = None) -> float:
+        """The ridge-loss limit on the mean squared error of the Horvitz–Thompson estimator.
+
+        Args:
+            treated: Each unit's outcome under treatment.
+            control: Its outcome under control. The default is the same.
+        """
+        self._require_guarantees()
+        return self._ridge_loss(self._weighted(treated, control), self.phi)
+
+    def choose_phi(self, outcome: Any, *, min_phi: float = 0.01) -> float:
+        """The φ with the lowest `mse_bound` for a guess at the outcomes, such as a baseline.
+
+        Args:
+            outcome: One value per unit. A guess that the covariates predict too well, such as
+                fitted values without their noise, leads to too small a φ.
+            min_phi: The least φ to consider, which limits the harm of a wrong guess.
+        """
+        mu, least = self._weighted(outcome), as_positive(min_phi, "min_phi", 1)
+        mu = centred(mu) if self.balanced else mu
+        inside = minimize_scalar(lambda phi: self._ridge_loss(mu, phi), bounds=(least, 1)).x
+        return min((1.0, least, float(inside)), key=lambda phi: self._ridge_loss(mu, phi))
+
+    def frontier(
+        self, phis: Any = _FRONTIER, *, outcome: Any = None, draws: int = 1000, rng: Seed = None
+    ) -> pd.DataFrame:
+        """What each φ gains in balance and risks in robustness, one row for each.
+
+        `imbalance` is the features' simulated mean squared imbalance, and `imbalance_bound` its
+        limit. `worst_case_bound` limits the variance for the least favourable outcomes. All three
+        are relative to independent assignment. With `balanced=True` the bounds are left out.
+
+        Args:
+            phis: The values of φ.
+            outcome: A guess at the outcomes. It adds the Horvitz–Thompson estimator's simulated
+                `mse`, and its `mse_bound`.
+            draws: The number of walks for each φ.
+            rng: Their seed.
+        """
+        phis = [as_positive(phi, "phi", 1) for phi in np.atleast_1d(phis)]
+        mu = None if outcome is None else self._weighted(outcome)
+        draws, generator = as_count(draws, "draws", 1), np.random.default_rng(rng)
+        return pd.DataFrame([self._tradeoff(phi, mu, draws, generator) for phi in phis])
+
+    def _tradeoff(
+        self, phi: float, mu: Floats | None, draws: int, rng: np.random.Generator
+    ) -> dict[str, float]:
+        walk = copy.copy(self)
+        walk.phi = phi
+        vars(walk).pop("_course", None)
+        errors = 2 * (walk.sample(draws, rng=rng) - self.p)
+        X, variances = self.features, 4 * self.p * (1 - self.p)
+        independent = variances @ np.sum(X**2, axis=1) or 1
+        lengths = self._axes[1]
+        weakest = lengths[-1] ** 2 if len(lengths) == self.n else 0
+        row = {
+            "phi": phi,
+            "imbalance": np.sum((errors @ X) ** 2) / draws / independent,
+            "imbalance_bound": np.vdot(X, self._times_bound(X, phi)) / independent,
+            "worst_case_bound": 1 / (phi + (1 - phi) * weakest) / variances.max(),
+        }
+        if mu is not None:
+            row["mse"] = np.mean((errors @ mu) ** 2) / self.n**2
+            row["mse_bound"] = self._ridge_loss(mu, phi)
+        return {key: x for key, x in row.items() if not (self.balanced and key.endswith("bound"))}
+
+    def _require_guarantees(self) -> None:
+        if self.balanced:
+            raise InputError(
+                "The walk's covariance and tail bounds do not hold with balanced=True. Use "
+                "optvb.analyze, which applies to any design, or balance the sizes softly with rho=."
+            )
+
+    def _weighted(self, treated: Any, control: Any = None) -> Floats:
+        """μ of the module's docstring."""
+        y1 = as_outcome(treated, self.n, self.labels)
+        y0 = y1 if control is None else as_outcome(control, self.n, self.labels)
+        return y1 / (2 * self.p) + y0 / (2 * (1 - self.p))
+
+    def _ridge_loss(self, mu: Floats, phi: float) -> float:
+        """μᵀΣμ / n², as a sum of squares."""
+        axes, lengths = self._axes
+        along = mu @ axes
+        explained = np.sum(along**2 / (phi + (1 - phi) * lengths**2))
+        return float(explained + np.sum((mu - axes @ along) ** 2) / phi) / self.n**2
+
+    def _times_bound(self, matrix: Floats, phi: float) -> Floats:
+        """Σ times the matrix."""
+        axes, lengths = self._axes
+        along = axes.T @ matrix
+        return (matrix - axes @ along) / phi + axes / (phi + (1 - phi) * lengths**2) @ along
+
+    @cached_property
+    def _axes(self) -> tuple[Floats, Floats]:
+        """The singular vectors and values of X, with the column that balances the group sizes."""
+        X = np.c_[math.sqrt(1 - self.rho) * self.features, np.full(self.n, math.sqrt(self.rho))]
+        return principal_axes(centred(X) if self.balanced else X)
+
+    @cached_property
+    def _course(self) -> "Course":
+        from designs.balancing.stepping import Course
+
+        phi, (axes, lengths) = max(self.phi, _SMALLEST_PHI), self._axes
+        pull = (1 - phi) * lengths**2
+        Y = (axes * np.sqrt(pull / (phi + pull)))[:, pull > 0]
+        if self.balanced:  # a constant feature of infinite weight
+            Y = np.c_[Y, np.full(self.n, self.n**-0.5)]
+        dense = _UNITS_PER_THIN_FEATURE * Y.shape[1] > self.n
+        with one_thread():
+            matrix = np.eye(self.n) - Y @ Y.T if dense else np.ascontiguousarray(Y)
+        treated = self._treated if self.balanced else -1.0
+        return Course(matrix, dense, 2 * self.p - 1, phi / 4, treated)
+
+    @property
+    def _treated(self) -> float:
+        """The sum of p, made whole if only rounding keeps it from being so."""
+        total = math.fsum(self.p)
+        return float(round(total)) if abs(total - round(total)) < 1e-9 * self.n else total
+
+    @property
+    def _symmetric(self) -> bool:
+        return bool((self.p == 0.5).all())
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Ints:
+        from designs.balancing.stepping import draw
+
+        return draw(self._course, size, rng)
+
+    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+        if not self.balanced or abs(assignment.sum() - self._treated) < 1:
+            return None
+        found = counted(assignment.sum(), f"treated {noun}")
+        return f"it has {found}, where the design has {self._sizes_in_words()}"
+
+    def _sizes_in_words(self) -> str:
+        sizes = sorted({math.floor(self._treated), math.ceil(self._treated)})
+        return " or ".join(f"{size:,}" for size in sizes)
+
+    def _describe(self, noun: str) -> str:
+        low, high = self.p.min(), self.p.max()
+        return (
+            f"a Gram–Schmidt Walk over {counted(self.n, noun)} and "
+            f"{counted(self.features.shape[1], 'feature')}, phi = {self.phi:g}, p = {low:g}"
+            + ("" if low == high else f" to {high:g}")
+            + (f", rho = {self.rho:g}" if self.rho else "")
+            + (f", {self._sizes_in_words()} treated" if self.balanced else "")
+        )
+
+
+def _as_chances(p: Any, n: int, labels: pd.Index | None) -> Floats:
+    one = labels_of(p) is None and np.ndim(p) == 0
+    chances = as_floats([p] * n if one else as_column(as_column(p, "p", n, labels), "p", n), "p")
+    if (bad := np.flatnonzero(~((chances > 0) & (chances < 1)))).size:
+        whose = "" if one else f" for unit {listing(unit_names(labels, bad[:1]))}"
+        raise InputError(f"p is {chances[bad[0]]:g}{whose}. It must be above 0 and below 1.")
+    return chances

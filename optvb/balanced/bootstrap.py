@@ -1,0 +1,76 @@
+"""The bootstrap test of Kallus (2018, algorithm 4), for designs that hardly randomize."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from designs.arrays import Floats, Ints, Seed
+from designs.balancing.allocation import KernelAllocation
+from designs.inputs import as_count
+from designs.progress import progress_bar
+from designs.workers import Workers
+from optvb.balanced.data import as_data
+from optvb.balanced.significance import Significance, as_hypothesis, tail
+from optvb.errors import InputError
+
+_DRAWS_PER_JOB = 20
+
+
+def bootstrap_test(
+    outcome: Any,
+    assignment: Any,
+    design: KernelAllocation,
+    *,
+    effect: float = 0.0,
+    alternative: str = "two-sided",
+    replace: bool = True,
+    draws: int = 499,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Significance:
+    """Test that every unit has the same given effect, by allocating resampled units anew."""
+    effect, draws = as_hypothesis(effect, alternative), as_count(draws, "draws", 1)
+    if not isinstance(design, KernelAllocation):
+        raise InputError(
+            "The bootstrap test is for a KernelAllocation. Use randomization_test, which is exact "
+            "for any design."
+        )
+    y, z, name = as_data(outcome, assignment, design)
+    y = y - effect * z
+    y -= np.median(y)
+    seeds = np.random.default_rng(rng).integers(2**63, size=draws)
+    batches = np.split(seeds, range(_DRAWS_PER_JOB, draws, _DRAWS_PER_JOB))
+    jobs = (partial(_replicates, design, y, replace, batch) for batch in batches)
+    others: list[float] = []
+    with progress_bar(draws, "resampling", progress) as bar:
+        for found in Workers(n_jobs).map(jobs, len(batches)):
+            others += found
+            bar.update(len(found))
+    observed = _difference(y, z)
+    return Significance(
+        test="bootstrap",
+        outcome=name,
+        effect=effect,
+        alternative=alternative,
+        statistic=observed,
+        p_value=tail(observed, np.array(others), alternative, float(np.ptp(y))),
+        draws=draws,
+    )
+
+
+def _replicates(design: KernelAllocation, y: Floats, replace: bool, seeds: Ints) -> list[float]:
+    n = design.n
+    size = n if replace else 2 * -(-n // 4)
+    found = []
+    for rng in map(np.random.default_rng, seeds):
+        units = rng.choice(n, size, replace=replace)
+        splits, chances = design._solve(design.features[units], rng)
+        split = rng.choice(splits, p=chances) * rng.choice([-1, 1])
+        found.append(_difference(y[units], split) * (size / n) ** 0.5)
+    return found
+
+
+def _difference(y: Floats, z: Ints) -> float:
+    return float(y[z == 1].mean() - y[z != 1].mean())

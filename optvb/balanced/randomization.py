@@ -1,0 +1,94 @@
+"""Fisher's randomization test."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from designs.arrays import Floats, Ints, Seed
+from designs.balancing.outcomes import arm_means, arm_weights, as_two_arms
+from designs.design import Design
+from designs.inputs import as_floats
+from designs.sweep import Sweep
+from optvb.balanced.data import as_data
+from optvb.balanced.significance import Significance, as_hypothesis, tail
+from optvb.errors import EmptyExposureError, InputError, warn
+
+
+def randomization_test(
+    outcome: Any,
+    assignment: Any,
+    design: Design,
+    *,
+    effect: float = 0.0,
+    alternative: str = "two-sided",
+    contrast: Any = None,
+    statistic: Callable[[Floats, Ints], float] | None = None,
+    draws: int = 9999,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Significance:
+    """Test that every unit has the same given effect, by redrawing from the design.
+
+    The test holds its level in any sample and under any design. It says nothing about an average
+    of effects that differ.
+
+    Args:
+        outcome: One value per unit.
+        assignment: The assignment that was used.
+        design: The design that it was drawn from.
+        effect: By how much the contrast's first arm exceeds every other arm, under the hypothesis.
+        alternative: "two-sided", which compares absolute values, "greater" or "less".
+        contrast: Two arms, first minus second. The default, for two arms, is `(1, 0)`.
+        statistic: `statistic(outcome, assignment)` returns a number. The default is the difference
+            in means, weighted by inverse probabilities where the design knows them.
+        draws: The number of assignments, if they are too many to list.
+        rng: Their seed. It gives the same result for any `n_jobs`.
+        n_jobs: The number of worker processes. By default all cores are used for long work.
+        progress: Whether long work shows a progress bar.
+    """
+    effect = as_hypothesis(effect, alternative)
+    y, z, name = as_data(outcome, assignment, design)
+    arms = as_two_arms(contrast, design.arms)
+    y = y - effect * (z == arms[0])
+    if statistic is None:
+        if empty := [arm for arm in arms if arm not in z]:
+            raise EmptyExposureError(f"Arm {empty[0]} is empty, so there are no means to compare.")
+        task = partial(_difference, y - np.median(y), arm_weights(design), arms)
+    elif callable(statistic):
+        task = partial(_each, statistic, y)
+    else:
+        raise TypeError("statistic must be a function of the outcomes and an assignment.")
+    observed = float(task(z[None])[0])
+    sweep = Sweep.plan(design, events=0, draws=draws, rng=rng, n_jobs=n_jobs, progress=progress)
+    others, chances = map(np.concatenate, zip(*sweep.map(task, "redrawing"), strict=True))
+    if caveat := design._caveat:
+        warn(caveat)
+    scale = float(np.ptp(y) if statistic is None else abs(observed))
+    return Significance(
+        test="randomization",
+        outcome=name,
+        effect=effect,
+        alternative=alternative,
+        statistic=observed,
+        p_value=tail(observed, others, alternative, scale, None if sweep.draws else chances),
+        draws=sweep.draws,
+    )
+
+
+def _difference(y: Floats, weights: Floats, arms: tuple[int, int], assignments: Ints) -> Floats:
+    """Zero where an arm is empty: any fixed rule keeps the level."""
+    first, second = (arm_means(y, assignments, weights, arm)[:, 0] for arm in arms)
+    return np.nan_to_num(first - second)
+
+
+def _each(statistic: Callable[[Floats, Ints], float], y: Floats, assignments: Ints) -> Floats:
+    values = as_floats([statistic(y.copy(), z.copy()) for z in assignments], "The statistic")
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise InputError(
+            "The statistic must return one finite number for every assignment of the design, "
+            "including any that leave an arm empty."
+        )
+    return values

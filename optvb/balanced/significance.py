@@ -1,0 +1,63 @@
+"""What the tests of a sharp null hypothesis share."""
+
+import math
+from dataclasses import asdict, dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Floats
+from designs.inputs import as_choice
+from optvb.errors import InputError
+
+_TIE = 1e-10
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Significance:
+    """A test of the hypothesis that every unit's effect equals `effect`."""
+
+    test: str
+    outcome: str
+    effect: float
+    alternative: str
+    statistic: float
+    """Its observed value, after `effect` is taken out of the outcomes."""
+    p_value: float
+    draws: int | None
+    """The number of simulated statistics, or None if every assignment was listed."""
+
+    def tidy(self) -> pd.DataFrame:
+        """One row."""
+        return pd.DataFrame([asdict(self)])
+
+    def __repr__(self) -> str:
+        source = "all assignments" if self.draws is None else f"{self.draws:,} draws"
+        return (
+            f"{self.outcome}: {self.test} test that every unit's effect is {self.effect:g}\n"
+            f"statistic {self.statistic:.6g}, p-value {self.p_value:.3g} "
+            f"({self.alternative}, from {source})"
+        )
+
+
+def as_hypothesis(effect: Any, alternative: str) -> float:
+    as_choice(alternative, "alternative", ("two-sided", "greater", "less"))
+    if not isinstance(effect, Real) or not math.isfinite(effect):
+        raise InputError(f"effect must be a finite number, not {effect!r}.")
+    return float(effect)
+
+
+def tail(
+    observed: float, others: Floats, alternative: str, scale: float, chances: Floats | None = None
+) -> float:
+    """The chance of a statistic as extreme, counting those within rounding of `scale` as ties.
+
+    Without `chances` the others are draws, and the observed one counts as one more of them.
+    """
+    turn = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
+    extreme = turn(others) >= turn(observed) - _TIE * scale
+    if chances is None:
+        return float((1 + extreme.sum()) / (1 + len(others)))
+    return float(chances[extreme].sum() / chances.sum())
