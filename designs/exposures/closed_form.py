@@ -5,9 +5,10 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import sparse
 
-from designs.arrays import Floats, Ints, one_hot
+from designs.arrays import Bools, Floats, Ints, one_hot
 from designs.design import Strata
-from designs.exposures.neighbors import ANY, RULES, NeighborExposure
+from designs.exposures.distant import Distant
+from designs.exposures.neighbors import ANY, RULES, SOME, NeighborExposure
 from designs.exposures.probabilities import TINY, ExposureProbabilities, LocalProbabilities
 
 
@@ -78,3 +79,26 @@ class NeighborProbabilities(LocalProbabilities):
         clusters = self._membership[unit] + looks_around @ self._reach[unit]
         clusters.eliminate_zeros()
         return clusters
+
+    def _distant(self, events: Ints, large: Bools) -> Distant:
+        """How events depend on each other through the `large` strata alone."""
+        strata, (level, unit) = self._strata, np.divmod(events, len(self.first))
+        assert strata.arm_sizes is not None
+        arm, rule, own = self._model.arms[level], self._rules[level], self._membership[unit]
+        others = (self._touched(events) != 0).astype(float) - own
+        # An empty arm is never drawn from, so the tickets of a term that asks for it do not count.
+        control, treated = (
+            one_hot(strata.stratum) @ sparse.diags_array((large & (sizes > 0)).astype(float))
+            for sizes in strata.arm_sizes.T
+        )
+        own_control = sparse.diags_array(1.0 - arm) @ own @ control
+        own_treated = sparse.diags_array(1.0 * arm) @ own @ treated
+        # "Some neighbour is treated" is the unit's own arm, less the case that none is.
+        alone = strata.probabilities[strata.cluster[unit], arm]
+        first = np.where(rule == SOME, alone / self._singles[events], 0.0)
+        return Distant.of(
+            sparse.vstack([own_control, own_control + others @ control]),
+            sparse.vstack([own_treated, own_treated]),
+            np.c_[first, 1 - first],
+            strata.arm_sizes,
+        )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from optvb.bounds import custom, reduced
+from optvb.bounds import custom, patches, reduced
 from optvb.bounds.bound import Bound, require_problem
 from optvb.bounds.components import frobenius_bound
 from optvb.bounds.objectives import Objective
@@ -30,6 +30,8 @@ def optimize(
     tolerance: float | None = None,
     time_limit: float | None = None,
     progress: bool = True,
+    n_jobs: int | None = None,
+    client: Any = None,
 ) -> Bound:
     """The valid bound that minimizes an objective, with a proof of how near the optimum it is.
 
@@ -37,24 +39,30 @@ def optimize(
         problem: The problem to bound.
         objective: The default is `Frobenius()`.
         constraints: `constraints(B, S)` returns cvxpy constraints on the bound and its slack.
-        solver: "auto" or "native"; or "scs" or "clarabel", through cvxpy, for small problems.
+        solver: "native" is exact. "patches" is for large networks, and comes near the optimum.
+            "auto" takes patches past 5,000 connected potential outcomes. "scs" and "clarabel" go
+            through cvxpy, for small problems.
         tolerance: The gap to prove: by default 1e-6 for Frobenius and linear objectives, and 1e-4
             for the rest. If a solver falls short, the bound is still valid, and a warning says so.
         time_limit: Seconds after which the solver finishes its step and returns its best bound.
         progress: Whether long work shows a progress bar.
+        n_jobs: The number of worker processes for patches and independent parts. By default all
+            cores are used for long work.
+        client: A Dask client, or a scheduler's address, to use in place of local cores.
     """
     require_problem(problem)
-    request = Request.parse(objective, constraints, solver, tolerance, time_limit)
+    request = Request.parse(objective, constraints, solver, tolerance, time_limit, n_jobs, client)
     with monitored("optimizing", request.tolerance, time_limit, progress) as monitor:
-        outcome = reduced.solve(problem, request, monitor) or _whole(problem, request, monitor)
+        outcome = reduced.solve(problem, request, monitor) or _unreduced(problem, request, monitor)
     if outcome.shortfall:
         cause = "the time limit was reached" if monitor.expired else "the solver stalled"
         remedy = "Allow more time." if monitor.expired else _remedy(outcome.solver)
         outcome.notes.append(f"The tolerance was not met: {cause} with {outcome.shortfall}.")
+    name = "Frobenius-optimal" if request.is_frobenius else "optimized"
     bound = Bound._of(
         problem,
         outcome.matrix,
-        "Frobenius-optimal" if request.is_frobenius else "optimized",
+        "patched" if outcome.solver == "patches" else name,
         objective=repr(request.objective),
         solver=outcome.solver,
         gap=outcome.gap,
@@ -72,8 +80,10 @@ def optimize(
     return bound
 
 
-def _whole(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
-    """Solve each connected part as one dense program."""
+def _unreduced(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
+    """Solve each connected part as one dense program, or by patches if it is too large."""
+    if patches.applies(problem, request):
+        return patches.solve(problem, request, monitor)
     require_room(problem.covariance._layout)
     route = _custom if request.is_custom else _frobenius if request.is_frobenius else _general
     return route(problem, request, monitor)
@@ -129,6 +139,8 @@ def _custom(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
 
 
 def _remedy(solver: str) -> str:
+    if solver == "patches":
+        return 'Patches prove no smaller gap. Omit tolerance=, or use solver="native" if it fits.'
     if solver != "native":
         return "Another solver may be more accurate."
     return (

@@ -74,7 +74,7 @@ class Plan:
 
         # Where the excess over the covariance can all but vanish, a gap needs another yardstick.
         floor = 0.0 if is_linear(objective) and objective.strictly_monotone else _GAP_FLOOR
-        combine, express = _outer_function(objective, atoms, scale)
+        combine, express = outer_function(objective, atoms, scale)
         program = Program(A, pairs, list(map(translate, atoms)), combine, express, floor)
         return cls(program, layout, joint, parts, scale)
 
@@ -96,7 +96,7 @@ def _groups(layout: Layout, order: int) -> Iterator[Ints]:
         yield from (stack[start : start + step].ravel() for start in range(0, len(stack), step))
 
 
-def _outer_function(
+def outer_function(
     objective: Objective, atoms: list[Atom], scale: float
 ) -> tuple[Callable[[Floats], tuple[float, Floats]], Callable[[Sequence[Any]], Any]]:
     """The objective as a function of its atoms' values on the scaled problem."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from designs.errors import InputError
 from designs.inputs import as_choice, as_positive
+from designs.workers import Workers
 from optvb.bounds import custom
 from optvb.bounds.objectives import Frobenius, Objective
 from optvb.bounds.targeted import is_linear
@@ -21,10 +22,19 @@ class Request:
     constraints: Callable[[Any, Any], Any] | None
     solver: str
     tolerance: float
+    asked_tolerance: bool
+    workers: Workers
 
     @classmethod
     def parse(
-        cls, objective: Any, constraints: Any, solver: str, tolerance: Any, time_limit: Any
+        cls,
+        objective: Any,
+        constraints: Any,
+        solver: str,
+        tolerance: Any,
+        time_limit: Any,
+        n_jobs: Any = None,
+        client: Any = None,
     ) -> "Request":
         objective = Frobenius() if objective is None else objective
         if not isinstance(objective, Objective):
@@ -43,8 +53,15 @@ class Request:
         ):
             if value is not None:
                 as_positive(value, name, high)
-        solver = as_choice(solver, "solver", ("auto", "native", *conic.SETTINGS))
-        request = cls(objective, constraints, solver, 1e-4)
+        solver = as_choice(solver, "solver", ("auto", "native", "patches", *conic.SETTINGS))
+        request = cls(
+            objective, constraints, solver, 1e-4, tolerance is not None, Workers(n_jobs, client)
+        )
+        if solver == "patches" and not request.suits_patches:
+            raise InputError(
+                "Patches take Frobenius, Trace and Targeted, with their sums and squares, and no "
+                'constraints. Choose among those, or use solver="auto" on a smaller problem.'
+            )
         if request.is_custom and solver == "native":
             raise InputError('Your own objective or constraints need cvxpy. Use solver="auto".')
         exacting = request.is_frobenius or (is_linear(objective) and objective._degree == 1)
@@ -58,6 +75,11 @@ class Request:
     @property
     def is_frobenius(self) -> bool:
         return not self.is_custom and set(self.objective._atoms) == {Frobenius()}
+
+    @property
+    def suits_patches(self) -> bool:
+        atoms = self.objective._atoms
+        return not self.is_custom and all(atom == Frobenius() or is_linear(atom) for atom in atoms)
 
     @property
     def built_in_solver(self) -> str:

@@ -13,7 +13,9 @@ from designs.errors import InputError, counted, listing, show
 from designs.inputs import as_column, as_count, as_floats, labels_of, match_labels, unit_names
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Atom, Objective, Trace
-from optvb.matrices import BlockMatrix, Layout, Matrix, as_symmetric, require_semidefinite
+from optvb.matrices import Matrix, as_symmetric
+from optvb.matrices.checks import require_sparse_semidefinite
+from optvb.matrices.csr import positions, submatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.linalg import is_definite
 
@@ -22,16 +24,20 @@ _DEFAULT_RIDGE = 0.01
 
 @dataclass(frozen=True)
 class Target:
-    """W = blocks + FFᵀ + ridge · I, kept in that form."""
+    """W = given + FFᵀ + ridge · I, kept in that form."""
 
-    blocks: BlockMatrix | None
+    given: sparse.csr_array | None
     F: Floats
     ridge: float
+
+    def diagonal(self) -> Floats:
+        diagonal = np.vecdot(self.F, self.F) + self.ridge
+        return diagonal if self.given is None else diagonal + self.given.diagonal()
 
     def among(self, entries: Ints) -> Floats:
         """A principal submatrix, dense."""
         W = self.F[entries] @ self.F[entries].T + self.ridge * np.eye(len(entries))
-        return W if self.blocks is None else W + self.blocks[np.ix_(entries, entries)]
+        return W if self.given is None else W + submatrix(self.given, entries)
 
     def ties(self) -> sparse.csr_array:
         """A graph with the same connected components as W."""
@@ -40,12 +46,12 @@ class Target:
         graph = sparse.csr_array(
             (np.ones(len(rows), bool), (rows, first)), shape=(len(self.F),) * 2
         )
-        return graph if self.blocks is None else graph + self.blocks._layout.links()
+        return graph if self.given is None else graph + (self.given != 0)
 
     def inner(self, S: Matrix) -> float:
         total = np.vdot(self.F, S @ self.F) if self.F.size else 0.0
-        if self.blocks is not None:
-            total += S._inner(self.blocks)
+        if self.given is not None:
+            total += self.given.data @ S._entries(*positions(self.given))
         return float(total + self.ridge * S.diagonal().sum())
 
 
@@ -59,13 +65,12 @@ class Targeted(Atom):
     """
 
     def __init__(self, W: Any) -> None:
-        W = as_symmetric(W, "W")
-        blocks = BlockMatrix._cut(W, Layout.covering(W))
-        require_semidefinite(blocks, "W", "Use a second moment E[θθᵀ], or Targeted.from_outcomes.")
-        if not blocks.diagonal().any():
+        W = sparse.csr_array(as_symmetric(W, "W"))
+        remedy = "Use a second moment E[θθᵀ], or Targeted.from_outcomes."
+        self._definite = require_sparse_semidefinite(W, "W", remedy)
+        if not W.diagonal().any():
             raise InputError("W is zero, so every bound is as good as any other. Give a nonzero W.")
-        self._target = Target(blocks, np.zeros((len(blocks), 0)), 0.0)
-        self._definite = all(is_definite(block) for stack in blocks._blocks for block in stack)
+        self._target = Target(W, np.zeros((W.shape[0], 0)), 0.0)
 
     @staticmethod
     def from_outcomes(

@@ -121,6 +121,12 @@ class BlockMatrix(Matrix):
             else matrix[np.argsort(np.concatenate(rows))]
         )
 
+    def _heft(self) -> Floats:
+        heft = np.empty(len(self))
+        for stack, blocks in zip(self._layout.stacks, self._blocks, strict=True):
+            heft[stack] = np.abs(blocks).sum(axis=2)
+        return heft
+
     def _beside(self, other: Matrix) -> list[Array]:
         """Another matrix's stacks in this one's layout."""
         return BlockMatrix._cut(other, self._layout)._blocks

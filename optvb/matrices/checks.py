@@ -9,6 +9,9 @@ from designs.errors import InputError
 from designs.inputs import as_floats
 from optvb.matrices.base import Matrix
 from optvb.matrices.blocks import BlockMatrix
+from optvb.matrices.form import LARGEST_DECOMPOSED, Form
+from optvb.matrices.layout import Layout
+from optvb.solvers.linalg import is_definite
 
 
 def as_symmetric(matrix: Any, name: str, order: int | None = None) -> Any:
@@ -46,3 +49,23 @@ def require_semidefinite(matrix: BlockMatrix, name: str, remedy: str) -> None:
             raise InputError(
                 f"{name} is not positive semidefinite: it has the eigenvalue {lowest:.6g}. {remedy}"
             )
+
+
+def require_sparse_semidefinite(matrix: sparse.csr_array, name: str, remedy: str) -> bool:
+    """The same at any size, and whether the matrix is known to be definite.
+
+    Parts too large to decompose are judged by Lanczos's method, which is evidence and no proof.
+    """
+    layout = Layout.covering(matrix)
+    if layout.largest <= LARGEST_DECOMPOSED:
+        blocks = BlockMatrix._cut(matrix, layout)
+        require_semidefinite(blocks, name, remedy)
+        return all(is_definite(stack) for stack in blocks._blocks)
+    size = np.abs(matrix.diagonal())
+    lowest = Form(matrix).scaled(np.where(size > 0, size, size.mean() or 1) ** -0.5).lowest()
+    if lowest < -1e-8:
+        raise InputError(
+            f"{name} is not positive semidefinite: scaled to a unit diagonal, it has an eigenvalue "
+            f"of {lowest:.3g} or less. {remedy}"
+        )
+    return bool(lowest > 0.01)

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from designs.arrays import Floats, Ints
+from designs.arrays import Floats
+from optvb.matrices.csr import lookup
 from optvb.matrices.layout import Layout
 
-_LARGEST_DECOMPOSED = 5000
+LARGEST_DECOMPOSED = 5000
 
 
 @dataclass(frozen=True)
@@ -68,29 +69,27 @@ class Form:
     def toarray(self) -> Floats:
         return self.tocsr().toarray()
 
+    def lowest(self) -> float:
+        """The lowest eigenvalue to about three digits, of a form with a unit diagonal."""
+        # Shifted, since ARPACK's tolerance is relative to the eigenvalue, which may be zero.
+        operator = LinearOperator((len(self),) * 2, lambda x: self @ x - x, dtype=float)
+        start = np.random.default_rng(0).standard_normal(len(self))
+        return 1 + float(eigsh(operator, 1, which="SA", tol=1e-3, v0=start)[0][0])
+
     def positive_part(self) -> "Form":
         """A positive semidefinite form that is nowhere smaller.
 
         It is Q₊ where the connected parts are small enough to decompose. Beyond that it is Q plus
-        the least multiple of its absolute diagonal that lifts every eigenvalue to zero.
+        a multiple of its absolute diagonal that lifts every eigenvalue just above zero.
         """
-        if self.F is None or len(self) <= _LARGEST_DECOMPOSED:
+        if self.F is None or len(self) <= LARGEST_DECOMPOSED:
             Q = self.tocsr()
-            if (layout := Layout.covering(Q)).largest <= _LARGEST_DECOMPOSED:
+            if (layout := Layout.covering(Q)).largest <= LARGEST_DECOMPOSED:
                 return Form(_clipped(Q, layout))
         size = np.abs(self.diagonal())
         size = np.where(size > 0, size, size.mean())
-        unit = self.scaled(size**-0.5)
-        operator = LinearOperator((len(self),) * 2, unit.__matmul__, dtype=float)
-        start = np.random.default_rng(0).standard_normal(len(self))
-        lowest = eigsh(operator, 1, which="SA", tol=1e-3, v0=start, return_eigenvectors=False)[0]
-        lift = sparse.diags_array(1.01 * max(-lowest, 0) * size)
+        lift = sparse.diags_array(max(0.01 - self.scaled(size**-0.5).lowest(), 0) * size)
         return Form(sparse.csr_array(self.E + lift), self.F, self.T)
-
-
-def lookup(matrix: sparse.csr_array, rows: Ints, columns: Ints) -> Floats:
-    """The entries of a sparse matrix at some positions."""
-    return np.asarray(matrix[rows, columns]) if len(rows) else np.zeros(0, matrix.dtype)
 
 
 def _clipped(Q: sparse.csr_array, layout: Layout) -> sparse.csr_array:

@@ -83,12 +83,13 @@ def conjugate_gradients(
 
 
 def is_definite(matrix: Floats) -> bool:
-    """Whether a symmetric matrix is positive definite by more than rounding, at a unit diagonal."""
-    if not (matrix.diagonal() > 0).all():
+    """Whether a matrix, or each of a stack, is positive definite by more than rounding."""
+    diagonal = matrix.diagonal(axis1=-2, axis2=-1)
+    if not (diagonal > 0).all():
         return False
-    scale = matrix.diagonal() ** -0.5
+    scale = diagonal[..., None] ** -0.5
     try:
-        np.linalg.cholesky(matrix * np.outer(scale, scale) - 1e-10 * np.eye(len(matrix)))
+        np.linalg.cholesky(matrix * (scale * scale.mT) - 1e-10 * np.eye(matrix.shape[-1]))
     except np.linalg.LinAlgError:
         return False
     return True

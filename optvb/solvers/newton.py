@@ -23,9 +23,14 @@ _SINGLE_FLOOR = 2e-5
 """Single precision serves diagonals within this range, down to about this error."""
 
 
-def newton(A: Floats, pairs: Pairs, monitor: Monitor) -> Iterator[tuple[Floats, Floats]]:
-    """Ever better factors (V, U) of S = VVᵀ and Z = UUᵀ, for as long as the caller wants more."""
-    cheap = len(A) <= CHEAP_ORDER
+def newton(
+    A: Floats, pairs: Pairs, monitor: Monitor, rough: bool = False
+) -> Iterator[tuple[Floats, Floats]]:
+    """Ever better factors (V, U) of S = VVᵀ and Z = UUᵀ, for as long as the caller wants more.
+
+    A small problem is solved to full precision, unless it is `rough`: one of very many.
+    """
+    cheap = len(A) <= CHEAP_ORDER and not rough
     # After repair the gap is about the mean square of the errors, of which this is the largest.
     goal = 1e-11 if cheap else min(4 * np.sqrt(monitor.tolerance), 1e-2)
     y, b = _start(A, pairs)

@@ -1,0 +1,215 @@
+"""The matrices of a large network: listed entries near the diagonal, and a formula for the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from designs.arrays import Array, Bools, Floats, Ints, one_hot
+from designs.exposures.distant import Distant
+from designs.memory import require_memory
+from optvb.matrices.base import Matrix
+from optvb.matrices.csr import lookup, positions, submatrices
+from optvb.matrices.form import Form
+from optvb.matrices.layout import Layout
+from optvb.matrices.patched import PatchedMatrix
+from optvb.solvers.program import Norm
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Which entries are listed, and how the others depend on each other."""
+
+    layout: Layout
+    places: sparse.csr_array
+    """For each listed entry, one more than its place in the list, which goes row by row."""
+    distant: Distant | None = None
+
+    @classmethod
+    def of(
+        cls, listed: sparse.csr_array, layout: Layout, distant: Distant | None = None
+    ) -> "Pattern":
+        listed.sum_duplicates()
+        places = np.arange(1, listed.nnz + 1, dtype=listed.indptr.dtype)
+        return cls(
+            layout, sparse.csr_array((places, listed.indices, listed.indptr), listed.shape), distant
+        )
+
+    def matrix(self, values: Array) -> sparse.csr_array:
+        return sparse.csr_array(
+            (values, self.places.indices, self.places.indptr), self.places.shape
+        )
+
+    @cached_property
+    def excess(self) -> Floats | float:
+        """What the formula for distant pairs would say of the listed ones."""
+        return 0.0 if self.distant is None else self.distant.listed(*positions(self.places))
+
+    def distant_sum(self, weights: Floats, function: Callable[[Floats], Floats]) -> float:
+        """Σ weights_k weights_l function(excess_kl) over unlisted pairs, where function(0) = 0."""
+        if (distant := self.distant) is None:
+            return 0.0
+        sums, total = np.bincount(distant.kinds, weights), 0.0
+        for part, table in distant.rows(np.arange(len(sums))):
+            table.data = function(table.data)
+            total += sums[part] @ (table @ sums)
+        return float(total - weights @ (self.matrix(function(np.asarray(self.excess))) @ weights))
+
+
+class SparseMatrix(Matrix):
+    """An unlisted entry is scale_k · scale_l · (offset + excess_kl), or zero without a scale.
+
+    The offset is 0 for a covariance and 1 for joint probabilities.
+    """
+
+    def __init__(
+        self, pattern: Pattern, values: Array, scale: Floats | None = None, offset: float = 0.0
+    ) -> None:
+        self._pattern, self._values, self._offset = pattern, values, offset
+        self._scale = scale if offset or pattern.distant else None
+        self._outer = scale if offset else None
+        self.shape, self.dtype = pattern.places.shape, values.dtype
+
+    @property
+    def _layout(self) -> Layout:
+        return self._pattern.layout
+
+    def diagonal(self) -> Array:
+        return self._pattern.matrix(self._values).diagonal()
+
+    def _entries(self, rows: Ints, columns: Ints) -> Array:
+        place = lookup(self._pattern.places, rows, columns)
+        entries, listed = np.zeros(len(rows), self.dtype), place > 0
+        entries[listed] = self._values[place[listed] - 1]
+        if self._scale is not None:
+            k, j, distant = rows[~listed], columns[~listed], self._pattern.distant
+            excess = 0.0 if distant is None else distant.listed(k, j)
+            entries[~listed] = self._scale[k] * self._scale[j] * (self._offset + excess)
+        return entries
+
+    def _stack(self, stack: Ints) -> Array:
+        distant = self._pattern.distant
+        if self._scale is None:
+            blocks = np.zeros((*stack.shape, stack.shape[1]), self.dtype)
+        else:
+            blocks = self._scale[stack][:, :, None] * self._scale[stack][:, None, :]
+            for block, entries in zip(blocks, stack, strict=True) if distant else ():
+                assert distant is not None
+                block *= self._offset + distant.among(entries)
+        where, places = submatrices(self._pattern.places, stack)
+        blocks[where] = self._values[places - 1]
+        return blocks
+
+    @cached_property
+    def _correction(self) -> sparse.csr_array:
+        """The matrix less the formula, which is zero but for the listed entries."""
+        if self._scale is None:
+            return self._pattern.matrix(self._values)
+        rows, columns = positions(self._pattern.places)
+        formula = self._scale[rows] * self._scale[columns] * (self._offset + self._pattern.excess)
+        return self._pattern.matrix(self._values - formula)
+
+    def _product(self, right: Array) -> Array:
+        product = self._correction @ right
+        if self._scale is None:
+            return product
+        product = product + self._offset * np.outer(self._scale, self._scale @ right)
+        if (distant := self._pattern.distant) is not None:
+            F = sparse.diags_array(self._scale) @ one_hot(distant.kinds)
+            sums = F.T @ right
+            tables = distant.rows(np.arange(len(sums)))
+            product += F @ np.vstack([table @ sums for _, table in tables])
+        return product
+
+    def _heft(self) -> Floats:
+        return self._pattern.matrix(np.abs(self._values)).sum(axis=1)
+
+    def _pairs(self) -> tuple[Ints, Ints]:
+        rows, columns = positions(self._pattern.places)
+        kept = (rows < columns) & (self._values != 0)
+        return rows[kept], columns[kept]
+
+    def _rare(self, threshold: float) -> "SparseMatrix":
+        rows, columns = positions(self._pattern.places)
+        rare = (self._values == 0) | ((self._values < threshold) & (rows != columns))
+        rows, columns = rows[rare], columns[rare]
+        if threshold:
+            more = self._rare_unlisted(threshold)
+            rows, columns = np.r_[rows, more[0]], np.r_[columns, more[1]]
+        listed = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), self.shape)
+        pattern = Pattern.of(listed, self._layout)
+        return SparseMatrix(pattern, np.ones(pattern.places.nnz, bool))
+
+    def _rare_unlisted(self, threshold: float) -> tuple[Ints, Ints]:
+        """Pairs within one block that are rare without being near: mostly two rare events."""
+        assert self._scale is not None
+        p, distant, lowest = self._scale, self._pattern.distant, 0.0
+        if distant is not None:
+            tables = distant.rows(np.arange(len(distant.terms)))
+            lowest = min(table.data.min(initial=0) for _, table in tables)
+        order = np.argsort(p)
+        counts = np.searchsorted(p[order], threshold / np.maximum(p * (1 + lowest), 1e-300))
+        require_memory(
+            100.0 * counts.sum(),
+            f"Listing the {counts.sum() // 2:,} pairs that min_joint={threshold:g} may exclude",
+            "Lower it, or leave out rarely exposed units with min_probability=.",
+        )
+        rows = np.repeat(np.arange(len(p)), counts)
+        columns = order[np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)]
+        groups = self._layout.groups
+        rare = (groups[rows] == groups[columns]) & (rows != columns)
+        rare &= self._entries(rows, columns) < threshold
+        return rows[rare], columns[rare]
+
+    def _young(self, unobservable: Matrix, roots: Floats) -> Matrix:
+        return PatchedMatrix.completing(self, unobservable, [], roots)
+
+    def _form(self, observed: Bools, joint: Matrix) -> Form:
+        if not (isinstance(joint, SparseMatrix) and joint._pattern is self._pattern):
+            return super()._form(observed, joint)
+        pattern, entries = self._pattern, np.flatnonzero(observed)
+        Q = pattern.places[entries][:, entries]
+        places = Q.data - 1
+        chances = joint._values[places]
+        Q.data = self._values[places] / np.where(chances > 0, chances, np.inf)
+        if (distant := pattern.distant) is None or not len(entries):
+            return Form(Q)
+        assert self._scale is not None
+        assert joint._scale is not None
+        u, (rows, columns) = (self._scale / joint._scale)[entries], positions(Q)
+        Q.data -= u[rows] * u[columns] * _over_joint(np.asarray(pattern.excess)[places])
+        kinds, codes = np.unique(distant.kinds[entries], return_inverse=True)
+        work = f"Estimating with {len(kinds):,} kinds of neighbourhood"
+        require_memory(70 * distant.cells(kinds), work, SCATTERED)
+        T = sparse.vstack([table for _, table in distant.rows(kinds)], format="csr")
+        T.data = _over_joint(T.data)
+        return Form(Q, sparse.csr_array(sparse.diags_array(u) @ one_hot(codes)), T)
+
+    @cached_property
+    def _squared_norm(self) -> float:
+        far = 0.0 if self._scale is None else self._pattern.distant_sum(self._scale**2, np.square)
+        return float(self._values @ self._values + far)
+
+    def _norm(self, norm: Norm) -> float:
+        return self._squared_norm**0.5 if norm.p == 2 and not self._offset else super()._norm(norm)
+
+    def _square_over(self, joint: Matrix) -> float:
+        if not (isinstance(joint, SparseMatrix) and joint._pattern is self._pattern):
+            return super()._square_over(joint)
+        total = np.sum(self._values**2 / np.where(joint._values > 0, joint._values, np.inf))
+        if self._scale is not None:
+            weights = self._scale**2 / joint._scale
+            total += self._pattern.distant_sum(weights, lambda excess: excess * _over_joint(excess))
+        return float(total)
+
+
+SCATTERED = (
+    "Its cause is large blocks that cut across the network, so that few neighbourhoods are alike. "
+    "Use blocks that follow the network or are small, or cover fewer units with units=."
+)
+
+
+def _over_joint(excess: Floats) -> Floats:
+    return excess / (1 + excess)

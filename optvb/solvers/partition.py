@@ -1,0 +1,51 @@
+"""Cut the pairs of Ω into patches that are small and share few entries."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from designs.arrays import Floats, Ints
+
+PATCH_ORDER = 200
+"""About how many entries have their home in one patch."""
+_LARGEST_PATCH = 4 * PATCH_ORDER
+_OUTLIER = 1e4
+
+
+def partition(rows: Ints, columns: Ints, heft: Floats) -> list[Ints]:
+    """Groups of pairs. A pair goes with its heavier entry, whose pairs gain most from sharing."""
+    if not len(rows):
+        return []
+    owner = np.where(heft[rows] >= heft[columns], rows, columns)
+    part = _parts(rows, columns)[owner]
+    # Hubs stand alone, since beside one a solver cannot see the other entries.
+    hub = heft[owner] > _OUTLIER * np.median(heft[owner])
+    part = np.where(hub, part.max() + 1 + owner, part)
+    order = np.lexsort((owner, part))
+    groups = np.split(order, np.flatnonzero(np.diff(part[order])) + 1)
+    return [small for group in groups for small in _halved(group, rows, columns)]
+
+
+def _parts(rows: Ints, columns: Ints) -> Ints:
+    """A part for each entry, by METIS on the graph of Ω."""
+    import pymetis
+
+    used, ends = np.unique(np.r_[rows, columns], return_inverse=True)
+    parts, count = np.zeros(used[-1] + 1, np.int64), -(-len(used) // PATCH_ORDER)
+    if count > 1:
+        edges = np.ones(len(ends), bool), (ends, np.roll(ends, len(rows)))
+        graph = sparse.csr_array(edges, (len(used),) * 2)
+        adjacency = pymetis.CSRAdjacency(
+            graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
+        )
+        parts[used] = pymetis.part_graph(count, adjacency, options=pymetis.Options(seed=0))[1]
+    return parts
+
+
+def _halved(group: Ints, rows: Ints, columns: Ints) -> Iterator[Ints]:
+    if len(np.union1d(rows[group], columns[group])) <= _LARGEST_PATCH:
+        yield group
+    else:
+        for half in np.array_split(group, 2):
+            yield from _halved(half, rows, columns)
