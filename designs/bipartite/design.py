@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from designs.arrays import Seed
+from designs.arrays import Floats, Seed
 from designs.bipartite.tuning import best_clustering
 from designs.bipartite.weights import Weights
 from designs.classical.bernoulli import Bernoulli
@@ -42,6 +42,16 @@ class ExposureDesign(Clustered):
         progress: Whether long work shows a progress bar.
     """
 
+    p: float
+    phi: float
+    """The penalty that was used, which is the suggested one if several were tried."""
+    phi_table: pd.DataFrame
+    """For each φ that was tried: its clusters, its exposures and the predicted error."""
+    history: Floats
+    """The objective with every unit alone, and then after each sweep."""
+    _pooled: scipy.sparse.csr_array
+    _outcome_labels: pd.Index | None
+
     def __init__(
         self,
         weights: Any,
@@ -68,15 +78,9 @@ class ExposureDesign(Clustered):
             best.clusters if graph.diversion_labels is None else clusters,
             Bernoulli(best.pooled.shape[1], p),
         )
-        self._pooled = best.pooled
-        self._outcome_labels = graph.outcome_labels
-        self.p = float(p)
-        self.phi = best.phi
-        """The penalty that was used, which is the suggested one if several were tried."""
-        self.phi_table = table
-        """For each φ that was tried: its clusters, its exposures and the predicted error."""
+        self.p, self.phi, self.phi_table = float(p), best.phi, table
         self.history = p * (1 - p) * best.history
-        """The objective with every unit alone, and then after each sweep."""
+        self._pooled, self._outcome_labels = best.pooled, graph.outcome_labels
 
     @classmethod
     def from_graph(cls, graph: Any, **options: Any) -> Self:

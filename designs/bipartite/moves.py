@@ -54,8 +54,8 @@ class Clusters(NamedTuple):
 
 
 @njit(cache=True)
-def wedge_tables(rows: Edges) -> Wedges:
-    cumulative, guide = np.empty(len(rows.ends)), np.empty_like(rows.ends)
+def fill_wedges(rows: Edges, wedges: Wedges) -> None:
+    cumulative, guide = wedges
     for unit in range(len(rows.starts) - 1):
         start, stop = rows.starts[unit], rows.starts[unit + 1]
         cumulative[start:stop] = np.cumsum(rows.weights[start:stop])
@@ -65,7 +65,6 @@ def wedge_tables(rows: Edges) -> Wedges:
             while cumulative[edge] <= piece / (stop - start):
                 edge += 1
             guide[start + piece] = edge
-    return Wedges(cumulative, guide)
 
 
 @njit(cache=True)
@@ -147,7 +146,7 @@ def move_nodes(
             weight = columns.weights[edge]
             overlap += weight * (slots[_slot(starts, slots, columns.ends[edge], home), 1] - weight)
         staying = (1 + phi) * overlap - phi * mass * (totals[home, 0] - mass)
-        best, affinity = len(of) + node, 0.0
+        best, affinity = np.int64(len(of) + node), 0.0
         for trial in range(partners.shape[1]):
             other = np.int64(of[partners[offset, trial]])
             if other in (home, best):

@@ -4,24 +4,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from designs.arrays import Floats, Ints
 from designs.bipartite import moves
-from designs.bipartite.weights import pool_columns
+from designs.bipartite.columns import compact_columns, pool_columns, renumbered
 from designs.memory import require_memory
 from designs.progress import progress_bar
 
-_PARTNERS = 3
+_PARTNERS = 4
 _BATCH = 2**13
 _SLOTS_PER_EDGE = 3
 """In one sweep an edge fills at most two slots: one for the cluster it leaves, one for the next."""
 _BYTES_PER_EDGE = 200
 _SLOW = 1e-2
+"""A sweep that adds less than this share to the gain so far is followed by merges."""
 _SETTLED = 1e-4
-_FEWEST_PROPOSALS = 2000
-"""A search ends only after so many fruitless visits, which on a small graph take many sweeps."""
+"""One that adds less than this share, merges included, is fruitless."""
 
 
 class Level:
@@ -36,7 +35,9 @@ class Level:
         self.matrix, self.size = matrix, matrix.shape[1]
         self.rows, self.columns = moves.edges_of(matrix), moves.edges_of(matrix.tocsc())
         self.loads = np.column_stack([matrix.sum(axis=0), counts])
-        self.wedges = moves.wedge_tables(self.rows)
+        # NumPy, unlike Numba, asks for huge pages, which make scattered reads cheaper.
+        self.wedges = moves.Wedges(np.empty(matrix.nnz), np.empty_like(self.rows.ends))
+        moves.fill_wedges(self.rows, self.wedges)
         starts = _SLOTS_PER_EDGE * self.rows.starts
         totals, slots = np.empty((2 * self.size, 3)), np.empty((starts[-1], 2))
         self.clusters = moves.Clusters(np.arange(self.size, dtype=np.int32), totals, starts, slots)
@@ -52,7 +53,7 @@ class Level:
             yield moves.move_nodes(
                 self.columns, self.loads, self.clusters, first, partners, phi, caps
             )
-        self.clusters.of[:] = pd.factorize(self.clusters.of)[0]
+        self.clusters.of[:] = renumbered(self.clusters.of)[0]
 
     def contracted(self) -> "Level":
         """The level whose nodes are this one's clusters, so that its moves are merges."""
@@ -76,27 +77,26 @@ class Search:
         work = f"Clustering a graph with {matrix.nnz:,} edges"
         require_memory(_BYTES_PER_EDGE * matrix.nnz, work, "Drop the lightest edges.")
         rng = np.random.default_rng(self.seed)
-        degrees = np.bincount(matrix.indices, minlength=matrix.shape[1])
-        # Units are shuffled once and then visited in the order in which they lie in memory.
-        order = rng.permutation(np.flatnonzero(degrees))
-        counts = np.column_stack([np.ones(len(order)), degrees[order]])
-        level = Level(matrix.tocsc()[:, order].tocsr(), counts)
+        # Units are visited by outcome unit, in a shuffled order, so that they share its tables.
+        visited, order = compact_columns(matrix[rng.permutation(matrix.shape[0])])
+        level = Level(visited, np.column_stack([np.ones(len(order)), np.bincount(visited.indices)]))
         history = self._climb(level, phi, rng)
-        clusters = len(degrees) + np.arange(len(degrees))  # a unit with no edge stays alone
+        clusters = len(order) + np.arange(matrix.shape[1])  # a unit with no edge stays alone
         clusters[order] = level.clusters.of
-        return pd.factorize(clusters)[0], np.array(history)
+        return renumbered(clusters)[0], np.array(history)
 
     def _climb(self, level: Level, phi: float, rng: np.random.Generator) -> list[float]:
         squares, masses = np.sum(level.rows.weights**2), np.sum(level.loads[:, 0] ** 2)
         history = [(1 + phi) * squares - phi * masses]
-        fruitless = 0
+        # On a small graph one sweep makes too few proposals to show that none would gain.
+        fruitless, patience = 0, min(1 + 2000 // level.size, 10)
         with progress_bar(self.max_sweeps, f"Clustering, phi = {phi:.3g}", self.progress) as bar:
-            while len(history) <= self.max_sweeps and fruitless < _FEWEST_PROPOSALS:
+            while len(history) <= self.max_sweeps and fruitless < patience:
                 gain = sum(level.sweep(phi, self.caps, rng))
                 so_far = history[-1] + gain - history[0]
                 if gain <= _SLOW * so_far:
                     gain += self._merge(level, phi, rng)
-                fruitless = fruitless + level.size if gain <= _SETTLED * so_far else 0
+                fruitless = fruitless + 1 if gain <= _SETTLED * so_far else 0
                 history.append(history[-1] + gain)
                 bar.update()
         return history

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from designs.arrays import Floats, Ints
-from designs.bipartite.weights import pool_columns
+from designs.bipartite.columns import pool_columns
 from designs.errors import InputError, show
 
 

@@ -39,13 +39,6 @@ class Weights:
         return cls(_normalized(entries, rows), rows, columns, from_edges)
 
 
-def pool_columns(matrix: sparse.csr_array, groups: Ints, count: int) -> sparse.csr_array:
-    """The matrix with `count` columns, each the sum of the columns in one group."""
-    starts = np.arange(len(groups) + 1, dtype=matrix.indices.dtype)
-    members = (np.ones(len(groups)), groups.astype(starts.dtype), starts)
-    return matrix @ sparse.csr_array(members, shape=(len(groups), count))
-
-
 def _from_edges(table: pd.DataFrame) -> tuple[sparse.coo_array, pd.Index, pd.Index]:
     if not {"source", "target"} <= set(table.columns) or table.columns.has_duplicates:
         raise InputError(f"The edge table has the columns {listing(table.columns)}. {_FORMS}")

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from designs.arrays import Floats, Ints
-from designs.bipartite.weights import Weights, pool_columns, require_edges
+from designs.bipartite.columns import pool_columns
+from designs.bipartite.weights import Weights, require_edges
 from designs.design import Design
 from designs.errors import InputError, counted, listing
 from designs.inputs import as_column, as_floats, labels_of, shared_labels, unit_names

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from designs.arrays import Floats, Ints
+from designs.bipartite.columns import compact_columns, pool_columns
 from designs.bipartite.moves import edges_of
-from designs.bipartite.weights import pool_columns
 from designs.classical.clustered import Clustered
 from designs.design import Design, Strata
 from designs.errors import InputError, listing
@@ -114,17 +114,19 @@ def _row_blocks(ties: sparse.csr_array) -> Iterator[tuple[int, int, int]]:
 
 def _in_closed_form(pooled: sparse.csr_array, p: Floats, marginals: Marginals) -> Moments:
     """Under independent clusters, joint cumulants are sums over the clusters that a pair shares."""
+    scaled, clusters = compact_columns(pooled)
+    scaled.data = scaled.data * np.repeat(marginals.variance**-0.5, np.diff(scaled.indptr))
+    p = p[clusters]
     spread = p * (1 - p)
     cumulants = np.column_stack([spread, spread * (1 - 2 * p), spread * (1 - 6 * spread)])
-    scaled = sparse.diags_array(marginals.variance**-0.5) @ pooled
-    rows, columns = edges_of(scaled.tocsr()), edges_of(scaled.tocsc())
+    rows, columns = edges_of(scaled), edges_of(scaled.tocsc())
 
     def pairs(start: int, stop: int, room: int) -> Pairs:
         first, second, moments = sums.over_clusters(rows, columns, cumulants, start, stop, room)
         moments[3] += 1 + 2 * moments[0] ** 2  # the one cumulant that is not yet a moment
         return Pairs(first, second, moments)
 
-    blocks: list[Callable[[], Pairs]] = [partial(pairs, *block) for block in _row_blocks(pooled)]
+    blocks: list[Callable[[], Pairs]] = [partial(pairs, *block) for block in _row_blocks(scaled)]
     return Moments(marginals, marginals, blocks, "closed_form")
 
 
@@ -135,7 +137,7 @@ def _by_sweep(
     ties: sparse.csr_array | None = None,
     exact: Marginals | None = None,
 ) -> Moments:
-    """From listed or simulated assignments. Units that share no column of `ties` are independent."""
+    """From listed or simulated assignments. Units sharing no column of `ties` are independent."""
     values, chances = _tabulate(sweep, weights)
     origin = values[:, 0].copy()  # so that a constant exposure has no rounding error to add up
     values -= origin[:, None]

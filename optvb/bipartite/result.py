@@ -22,9 +22,8 @@ class ErlCertificate(Certificate):
         fallback = self.degenerate_units or self.degenerate_pairs
         claim = "conservative" if fallback else "unbiased"
         lines = [
-            "Assumes a linear response: each outcome is a linear function of its exposure. The "
-            f"estimate is then unbiased and the variance estimate {claim}"
-            f"{', up to simulation error' if self.draws else ''}.",
+            f"The variance estimate is {claim}, and the estimate of the effect is unbiased, "
+            "assuming a linear response: that each outcome is a linear function of its exposure.",
             f"{counted(self.degenerate_units, 'degenerate unit')} and "
             f"{counted(self.degenerate_pairs, 'degenerate pair')} took the conservative fallback; "
             f"{counted(self.pairs, 'pair')} of outcome units entered the variance.",
@@ -33,7 +32,10 @@ class ErlCertificate(Certificate):
 
     def _basis_in_words(self) -> list[str]:
         if self.draws:
-            return [f"The exposure moments are simulated from {self.draws:,} draws."]
+            return [
+                f"The exposure moments are simulated from {self.draws:,} draws, so unbiasedness "
+                "holds only up to simulation error."
+            ]
         source = "in closed form" if self.method == "closed_form" else f"by {self.method}"
         return [f"The exposure moments are exact, {source}."]
 
