@@ -1,7 +1,6 @@
 """Exposure by the number, or the share, of a unit's neighbours that are treated."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -138,9 +137,7 @@ class ShareExposure(_BinnedExposure):
 
 def _several(values: Any, name: str) -> list[Any]:
     """One value or a collection of them, as a list that is not empty."""
-    listed = (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    listed = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
     if not listed:
         raise InputError(f"{name} is empty. Give at least one number.")
     return listed

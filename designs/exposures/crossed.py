@@ -78,7 +78,7 @@ def _as_names(arms: Any) -> tuple[str, ...]:
         raise InputError("arms must be in order. List their names from arm 0 up.")
     if isinstance(arms, str) or not isinstance(arms, Iterable):
         arms = range(as_count(arms, "arms, unless it is a list of names,", 2))
-    names = tuple(map(str, arms))
+    names = tuple(str(name).strip() for name in arms)
     if len(set(names)) < max(len(names), 2) or any(x == _OWN or "+" in x for x in names):
         raise InputError(
             f"arms is {listing(names)}. Give two or more distinct names, none of them "

@@ -55,6 +55,9 @@ class Exposure(ABC):
         """This mapping with its units in the design's order, or an error if the two do not fit."""
         return self
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} to the levels {listing(self.levels, 12)}>"
+
 
 class OwnArm(Exposure):
     """No interference: a unit's exposure is its arm."""

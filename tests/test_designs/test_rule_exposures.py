@@ -240,6 +240,7 @@ def test_plain_values_rebuild_a_mapping(build):
     exposure, z = build(crowded(8), 2), designs.Bernoulli(8).sample(50, rng=0)
     rebuilt = type(exposure)(exposure._adjacency, **json.loads(json.dumps(exposure._options)))
     assert rebuilt.levels == exposure.levels
+    assert repr(exposure.levels[-1]) in repr(rebuilt)
     assert np.array_equal(rebuilt(z), exposure(z))
 
 
