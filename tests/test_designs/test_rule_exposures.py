@@ -211,6 +211,24 @@ def test_a_hub_follows_the_hypergeometric_law_and_a_share_on_a_cut_reaches_it():
     assert first[0, 1] == pytest.approx(stats.hypergeom(400, 30, 100).sf(6), rel=1e-12)
 
 
+@pytest.mark.parametrize(
+    "design",
+    [
+        designs.Bernoulli(200, np.resize([0.2, 0.3, 0.6], 200)),
+        designs.Complete(200, 50),
+        designs.Clustered(np.arange(200) // 2, designs.Blocked(np.arange(100) % 7, 4)),
+    ],
+)
+def test_one_cut_agrees_with_the_chain_rule_where_many_pairs_are_alike(design):
+    graph = nx.watts_strogatz_graph(200, 6, 0.1, seed=1)
+    counted = designs.exposure_probabilities(design, designs.CountExposure(graph, cuts=1))
+    chained = designs.exposure_probabilities(design, designs.NeighborExposure(graph, levels=4))
+    names = dict(zip(counted.levels, ["control", "indirect", "isolated", "both"], strict=True))
+    for a, b in product(names, repeat=2):
+        expected = chained.joint(names[a], names[b])
+        np.testing.assert_allclose(counted.joint(a, b), expected, rtol=1e-10, atol=0)
+
+
 def test_underflow_is_not_impossibility():
     star = designs.CountExposure(nx.star_graph(2000))
     assert 0 < designs.exposure_probabilities(designs.Bernoulli(2001), star).first[0, 0] < 1e-300
