@@ -164,6 +164,15 @@ def as_arms(values: Array, name: str, labels: pd.Index | None = None) -> Ints:
     return numbers.astype(np.int64)
 
 
+def joint_codes(*columns: Array) -> Ints:
+    """Numbers from 0 up, in order of appearance, that are equal where all columns are."""
+    codes = pd.factorize(columns[0], use_na_sentinel=False)[0]
+    for column in columns[1:]:
+        more, values = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + more)[0] if len(values) > 1 else codes
+    return codes
+
+
 @dataclass(frozen=True)
 class Groups:
     """A partition of the units into labelled blocks or clusters."""

@@ -11,7 +11,7 @@ from designs.arrays import Floats, Ints
 from designs.classical.support import arrangements, product, size_from_log
 from designs.design import Design, Strata
 from designs.errors import InputError, counted, listing, show
-from designs.inputs import Groups, as_count, by_arm, labels_of
+from designs.inputs import Groups, as_count, by_arm, joint_codes, labels_of
 
 
 class FixedSizes(Design):
@@ -104,22 +104,20 @@ class Blocked(FixedSizes):
 
     def __init__(self, blocks: Any, m: Any = None, *, arm_sizes: Any = None) -> None:
         groups = Groups.parse(blocks, "blocks")
+        sizes = groups.sizes
+        treated = _for_each_block(m, "m", groups.names, depth=0)
+        arms = _for_each_block(arm_sizes, "arm_sizes", groups.names, depth=1)
+        alike = _alike(sizes, treated, arms)
         rows = [
-            _arm_sizes(size, treated, sizes, f"block {show(name)}")
-            for name, size, treated, sizes in zip(
-                groups.names,
-                groups.sizes.tolist(),
-                _for_each_block(m, "m", groups.names, depth=0),
-                _for_each_block(arm_sizes, "arm_sizes", groups.names, depth=1),
-                strict=True,
-            )
+            _arm_sizes(int(sizes[k]), treated[k], arms[k], f"block {show(groups.names[k])}")
+            for k in np.unique(alike, return_index=True)[1]
         ]
         if len({len(row) for row in rows}) > 1:
             raise InputError(
                 "arm_sizes lists different numbers of arms for different blocks. List every arm "
                 "for every block, with 0 where a block has none."
             )
-        super().__init__(groups, np.array(rows), labels_of(blocks))
+        super().__init__(groups, np.array(rows)[alike], labels_of(blocks))
         self.blocks = groups.per_unit
 
 
@@ -147,16 +145,18 @@ class Paired(FixedSizes):
 def _for_each_block(value: Any, name: str, blocks: pd.Index, depth: int) -> Sequence[Any]:
     """Spread an option over the blocks. One block's value has `depth` dimensions."""
     if isinstance(value, pd.DataFrame):
+        if value.index.equals(blocks):
+            return by_arm(value, name)
         value = dict(zip(value.index, by_arm(value, name), strict=True))
     if isinstance(value, Mapping | pd.Series):
-        table = dict(value.items())
-        if missing := [block for block in blocks if table.get(block) is None]:
+        table, names = dict(value.items()), blocks.tolist()
+        if missing := [block for block in names if table.get(block) is None]:
             raise InputError(
                 f"{name} has no entry for block {listing(missing)}; its keys are {listing(table)}. "
                 "Give one entry for every block label."
             )
         # An unused category has a count of zero; other stray keys suggest one row per unit.
-        known = set(blocks)
+        known = set(names)
         stray = isinstance(value, pd.Series) and any(
             key not in known and np.nansum(x) > 0 for key, x in table.items()
         )
@@ -165,13 +165,29 @@ def _for_each_block(value: Any, name: str, blocks: pd.Index, depth: int) -> Sequ
                 f"{name} has entries that repeat or match no block. Give one per block, indexed by "
                 "block label, not one per unit."
             )
-        return [table[block] for block in blocks]
+        return [table[block] for block in names]
     if np.asarray(value, dtype=object).ndim > depth:
         raise InputError(
             f"A list for {name} does not say which block each entry belongs to. Give a mapping "
             "from block label, or one value for all blocks."
         )
     return [value] * len(blocks)
+
+
+def _alike(sizes: Ints, *options: Sequence[Any]) -> Ints:
+    """Codes, in order of appearance, that blocks share if their sizes and options are equal."""
+    columns = [sizes]
+    for option in options:
+        if all(value is option[0] for value in option):
+            continue
+        try:
+            numbers = np.asarray(option)
+        except ValueError:  # lists of different lengths
+            numbers = np.array(None)
+        if numbers.dtype.kind not in "iuf":
+            return np.arange(len(sizes))
+        columns += list(numbers.reshape(len(sizes), -1).T)
+    return joint_codes(*columns)
 
 
 def _arm_sizes(size: int, m: Any, arm_sizes: Any, owner: str) -> list[int]:
