@@ -1,14 +1,18 @@
 """The bound of Neyman (1923)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from designs.arrays import Floats, Ints
 from designs.classical.fixed import FixedSizes
 from designs.errors import InputError, listing
 from designs.exposures.mappings import OwnArm
 from optvb.bounds.bound import Bound, require_problem
 from optvb.estimators.linear import WeightedMeans
-from optvb.matrices import BlockMatrix
+from optvb.matrices import BlockMatrix, Matrix
 from optvb.matrices.blocks import require_room
+from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem.problem import Problem
 
 
@@ -52,10 +56,17 @@ def neyman(problem: Problem) -> Bound:
     cell = (np.arange(len(scale))[:, None] * len(groups.names) + block).ravel()
     size = np.tile(size, len(scale))
 
-    require_room(problem.covariance._layout)
-    stacks = []
-    for stack in problem.covariance._layout.stacks:
-        rows, columns = stack[:, :, None], stack[:, None, :]
+    def entries(rows: Ints, columns: Ints) -> Floats:
         centring = (rows == columns) - (cell[rows] == cell[columns]) / size[rows]
-        stacks.append(scale.ravel()[rows] * centring)
-    return Bound._of(problem, BlockMatrix(problem.covariance._layout, stacks), "Neyman")
+        return scale.ravel()[rows] * centring
+
+    return Bound._of(problem, _like(problem.covariance, entries), "Neyman")
+
+
+def _like(A: Matrix, entries: Callable[[Ints, Ints], Floats]) -> Matrix:
+    """The matrix with these entries inside the blocks, stored as A is."""
+    if isinstance(A, ExchangeableMatrix):
+        return A._with(entries(*A._symmetry.examples()))
+    require_room(A._layout)
+    stacks = [entries(stack[:, :, None], stack[:, None, :]) for stack in A._layout.stacks]
+    return BlockMatrix(A._layout, stacks)

@@ -205,7 +205,6 @@ BAD = [
     (lambda: optvb.Problem(FOUR, estimator=lambda z: z, variance="linearized"), "limiting"),
     (lambda: optvb.Problem(FOUR, estimator=lambda z: z, units=[1, 1, 1, 0]), "weights unit 3"),
     (lambda: optvb.Problem(designs.Bernoulli(3, 1), units="exposable"), "No unit"),
-    (lambda: optvb.Problem(designs.Complete(300_000)), "600,000.*GB.*blocks"),
     (lambda: optvb.Problem(designs.Bernoulli(300_000), variance="exact"), "600,000.*GB"),
     (lambda: oracle.network_problem(2001, nx.star_graph(2000)), "units= mask"),
     (lambda: optvb.Problem.from_matrices([[1, 2], [2, 1]], OFF), "eigenvalue -1"),

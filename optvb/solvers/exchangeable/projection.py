@@ -1,0 +1,192 @@
+"""Project on the valid slacks, by a semismooth Newton method that runs on every kind at once.
+
+The slack is VNVᵀ with 0 ⪯ N ⪯ top · I. The N nearest to C for which A + VNVᵀ is zero on Ω is
+C + VᵀYV with its eigenvalues clipped, for the Y on Ω that minimizes a smooth convex function. Since
+distances are those of the whole matrix, every block gets the same Y and is as accurate as the rest,
+however little it weighs. Each kind has its own step lengths and its own conjugate gradients.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from designs.arrays import Bools, Floats
+from optvb.solvers.exchangeable.orbits import Orbits, compose, eigh, flat
+from optvb.solvers.monitor import Monitor
+from optvb.solvers.program import Blocks
+
+_MAX_BACKTRACKS = 15
+_MAX_PRODUCTS = 100
+_MAX_STALLS = 6
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Constraints:
+    """A and Ω on some orbits. A vector y, with a number for each pair of orbits, stands for Y."""
+
+    def __init__(self, orbits: Orbits, A: Floats, hidden: Bools) -> None:
+        self.orbits, self.A, self.hidden = orbits, A, hidden
+        self.A_blocks = orbits.blocks(A)
+        chosen = np.flatnonzero(hidden & (orbits.rows <= orbits.columns))
+        spread = orbits.spread.tocsc()
+        K = spread[:, chosen] + spread[:, orbits.mirror[chosen]]
+        # Each y is then the largest change that it makes in any block.
+        largest = abs(K).max(axis=0).toarray()
+        self._K = sparse.csr_array(K @ sparse.diags_array(1 / largest))
+        self._adjoint = sparse.csr_array(self._K.T @ sparse.diags_array(orbits.weights))
+        self._squares = self._adjoint.multiply(self._K.T)
+        self.lengths = self._squares.sum(axis=1)
+        self.kind = orbits.kind_of(orbits.rows[chosen])
+        self.a = self.gather(self.A_blocks)
+        self.variances = orbits.scales(A) * orbits.sizes
+        """For each class, the size of A in its blocks."""
+        rows, columns = orbits.rows[chosen], orbits.columns[chosen]
+        self.radius = np.sqrt(self.variances[rows]) * np.sqrt(self.variances[columns])
+
+    def matrix(self, y: Floats) -> Blocks:
+        return self.orbits.stacks(self._K @ y)
+
+    def gather(self, blocks: Blocks) -> Floats:
+        """The gradient of ⟨Y, M⟩ in y."""
+        return self._adjoint @ flat(blocks)
+
+    def curvature(self, blocks: Blocks) -> Floats:
+        """The second derivative of ½⟨Y ∘ Y, M⟩ in each y."""
+        return self._squares @ flat(blocks)
+
+    def dot(self, left: Floats, right: Floats) -> Floats:
+        """For each kind, an inner product of two such vectors."""
+        return np.bincount(self.kind, left * right, self.orbits.kinds)
+
+    def repair(self, S: Blocks) -> tuple[Floats, float]:
+        """The entries of a valid bound near A + S, for S ⪰ 0, and the scaled residual on Ω."""
+        orbits = self.orbits
+        B = self.A + orbits.entries(S)
+        roots = np.sqrt(orbits.scales(self.A, B))
+        residuals = (B / roots[orbits.rows] / roots[orbits.columns])[self.hidden]
+        # Rounding the entries of a cluster moves its eigenvalues by its size times as much.
+        B[orbits.diagonal] *= 1 + 8 * _EPSILON * (orbits.sizes - 1)
+        return orbits.young(B, self.hidden, 1 / roots), float(np.abs(residuals).max(initial=0))
+
+
+@dataclass(frozen=True)
+class Projection:
+    constraints: Constraints
+    C: Blocks
+    V: Blocks | None = None
+    """None stands for the identity."""
+    top: float = math.inf
+
+    def solve(self, y: Floats, goal: float, limit: int, monitor: Monitor) -> "Point":
+        """At most `limit` Newton steps from y, until the scaled residuals are below `goal`."""
+        point, caution = Point(self, y), np.full(self.constraints.orbits.kinds, 1e-2)
+        record, stalls = point.errors, np.zeros(len(caution))
+        for _ in range(limit):
+            active = (point.errors > goal) & (stalls < _MAX_STALLS)
+            if not active.any() or monitor.expired:
+                break
+            following, lengths = point.step(caution, active, goal)
+            caution *= np.where(lengths == 1, 0.2, 4)
+            fell = following.value < point.value - point.noise
+            stalls = np.where(fell | (following.errors < 0.7 * record), 0, stalls + 1)
+            point, record = following, np.minimum(record, following.errors)
+        return point
+
+
+class Point:
+    """A Y, and the slack that goes with it."""
+
+    def __init__(self, projection: Projection, y: Floats) -> None:
+        self.projection, self.y = projection, y
+        constraints, V = projection.constraints, projection.V
+        Y = constraints.matrix(y)
+        pressed = Y if V is None else [v.mT @ m @ v for v, m in zip(V, Y, strict=True)]
+        self.values, self.vectors = zip(*map(eigh, map(np.add, projection.C, pressed)), strict=True)
+        self.P = self.vectors if V is None else tuple(map(np.matmul, V, self.vectors))
+        self.kept = [np.clip(values, 0, projection.top) for values in self.values]
+        self.S = list(map(compose, self.kept, self.P))
+        self.gradient = constraints.gather(self.S) + constraints.a
+        residuals = self.gradient / constraints.lengths / constraints.radius
+        self.errors = np.sqrt(constraints.dot(residuals, residuals))
+
+        total, pairs = constraints.orbits.total, list(zip(self.values, self.kept, strict=True))
+        self.value = total(n * (x - n / 2) for x, n in pairs) + constraints.dot(y, constraints.a)
+        sizes = np.sqrt(total(x**2 for x, _ in pairs)) * np.sqrt(total(n**2 for _, n in pairs))
+        self.noise = 16 * _EPSILON * (sizes + constraints.dot(abs(y), abs(constraints.a)))
+
+    @property
+    def N(self) -> Blocks:
+        return list(map(compose, self.kept, self.vectors))
+
+    def step(self, caution: Floats, active: Bools, goal: float) -> tuple["Point", Floats]:
+        """The next point, and how far along its Newton direction each kind went."""
+        constraints = self.projection.constraints
+        direction = self._direction(caution, active, goal)
+        slope, lengths = constraints.dot(self.gradient, direction), np.ones(len(active))
+        for attempt in range(_MAX_BACKTRACKS + 1):
+            trial = Point(self.projection, self.y + lengths[constraints.kind] * direction)
+            rise = trial.value - self.value
+            failed = ~(rise <= 1e-4 * lengths * slope + self.noise)
+            if not failed.any():
+                break
+            drop = -(lengths * slope)[failed]
+            shorter = np.clip(_ratio(drop, 2 * (rise[failed] + drop)), 0.1, 0.5)
+            lengths[failed] *= shorter if attempt < _MAX_BACKTRACKS - 1 else 0
+        return trial, lengths
+
+    def _direction(self, caution: Floats, active: Bools, goal: float) -> Floats:
+        constraints, kind = self.projection.constraints, self.projection.constraints.kind
+        parts = list(zip(self.P, map(_slopes, self.values, self.kept), strict=True))
+        diagonal = constraints.curvature([P**2 @ W @ (P**2).mT for P, W in parts])
+        reach = [np.vecdot(P, P) for P in self.P]
+        most = constraints.curvature([r[:, :, None] * r[:, None, :] for r in reach])
+        ridge = (caution * np.minimum(self.errors, 1))[kind] * most + 1e-300
+
+        def apply(x: Floats) -> Floats:
+            turned = zip(parts, constraints.matrix(x), strict=True)
+            blocks = [P @ (W * (P.mT @ X @ P)) @ P.mT for (P, W), X in turned]
+            return constraints.gather(blocks) + ridge * x
+
+        accuracy = np.clip(np.maximum(self.errors, _ratio(0.1 * goal, self.errors)), 1e-4, 1e-2)
+        target = -self.gradient * (active[kind] & (most > 0))
+        return _conjugate_gradients(constraints, apply, target, diagonal + ridge, accuracy)
+
+
+def _slopes(values: Floats, kept: Floats) -> Floats:
+    """The divided differences of clipping."""
+    apart = values[:, :, None] - values[:, None, :]
+    slopes = np.repeat((values == kept)[:, :, None], values.shape[1], axis=2).astype(float)
+    return np.divide(kept[:, :, None] - kept[:, None, :], apart, out=slopes, where=apart != 0)
+
+
+def _conjugate_gradients(
+    constraints: Constraints,
+    apply: Callable[[Floats], Floats],
+    residual: Floats,
+    diagonal: Floats,
+    accuracy: Floats,
+) -> Floats:
+    """Solve one system for each kind, side by side."""
+    solution, direction = np.zeros_like(residual), residual / diagonal
+    size = constraints.dot(residual, direction)
+    goal = accuracy**2 * size
+    for _ in range(_MAX_PRODUCTS):
+        if not (going := size > goal).any():
+            break
+        image = apply(direction)
+        step = _ratio(size * going, constraints.dot(direction, image))[constraints.kind]
+        solution += step * direction
+        residual = residual - step * image
+        previous, size = size, constraints.dot(residual, residual / diagonal)
+        direction = (
+            residual / diagonal + _ratio(size * going, previous)[constraints.kind] * direction
+        )
+    return solution
+
+
+def _ratio(top: Floats | float, bottom: Floats) -> Floats:
+    """A quotient, or zero where the divisor is not positive."""
+    return np.divide(top, bottom, out=np.zeros(bottom.shape), where=bottom > 0)
