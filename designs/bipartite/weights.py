@@ -99,7 +99,7 @@ def _from_matrix(weights: Any) -> tuple[sparse.coo_array, pd.Index | None, pd.In
 def _stored_entries(table: pd.DataFrame) -> Any:
     """A sparse DataFrame as a sparse matrix, if what it leaves out means that there is no edge."""
     absent = all(pd.isna(kind.fill_value) or not kind.fill_value for kind in set(table.dtypes))
-    return table.sparse.to_coo() if absent else table
+    return table.fillna(0).sparse.to_coo() if absent else table
 
 
 def _require_nonnegative(

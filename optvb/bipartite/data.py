@@ -99,12 +99,23 @@ def _in_design_order(graph: Weights, design: Design, order: pd.Index | None) -> 
     return matrix
 
 
+def _require_same_units(known: pd.Index, given: pd.Index) -> None:
+    edgeless, unknown = given[~given.isin(known)], known[~known.isin(given)]
+    if len(unknown):
+        spare = f", while {listing(edgeless)} has an outcome and no edge" if len(edgeless) else ""
+        raise InputError(
+            f"The weights name outcome unit {listing(unknown)}, which is unknown to the outcomes"
+            f"{spare}. Give one outcome for each, and read the ids with the same type everywhere."
+        )
+    require_edges(list(edgeless))
+
+
 def _outcomes(outcome: Any, graph: Weights, labels: pd.Index | None) -> Floats:
     given, known = labels_of(outcome), graph.outcome_labels
     if known is not None and given is None:
         _require_evident_order(graph, known, "outcome")
-    if known is not None and given is not None and known.isin(given).all():
-        require_edges(list(given[~given.isin(known)]))
+    if known is not None and given is not None:
+        _require_same_units(known, given)
     y = as_floats(as_column(outcome, "outcome", graph.matrix.shape[0], known), "outcome")
     if (missing := np.flatnonzero(~np.isfinite(y))).size:
         raise InputError(

@@ -19,12 +19,6 @@ from optvb.bipartite.variance import Estimates, estimates
 from optvb.errors import warn
 from optvb.inference.result import as_confidence_level
 
-_REPLACED = (
-    "The variance estimate is negative, as can happen when clusters are few or exposures are "
-    "nearly degenerate. The standard error comes instead from the units' squared terms, weighted "
-    "by their exposures' correlations, which is usually cautious."
-)
-
 
 def erl(
     outcome: Any,
@@ -63,11 +57,14 @@ def erl(
     moments = exposure_moments(design, data.weights, data.labels, plan)
     exposures = data.weights @ data.assignment
     found = estimates(data.outcomes, exposures, moments, _visit(moments.blocks, progress))
+    notes = _concerns(design, found)
+    for note in notes:
+        warn(note)
     certificate = ErlCertificate(
         method=moments.method,
         draws=moments.draws,
         violation=None,
-        notes=(_REPLACED,) if found.variance < 0 else (),
+        notes=notes,
         pairs=found.pairs,
         degenerate_units=found.degenerate_units,
         degenerate_pairs=found.degenerate_pairs,
@@ -76,7 +73,7 @@ def erl(
     return ErlResult(
         estimate=found.effect,
         variance=found.variance,
-        std_error=_standard_error(found),
+        std_error=math.sqrt(found.usable_variance),
         df=math.inf,
         confidence_level=level,
         term="all treated - none treated",
@@ -95,9 +92,17 @@ def _visit(blocks: list[Callable[[], Pairs]], progress: bool) -> Iterator[Pairs]
             bar.update()
 
 
-def _standard_error(found: Estimates) -> float:
+def _concerns(design: Design, found: Estimates) -> tuple[str, ...]:
+    """What the user is warned of, and the certificate repeats."""
+    notes = [caveat] if (caveat := design._caveat) else []
     if found.variance < 0:
-        warn(_REPLACED)
+        notes.append(
+            "The variance estimate is negative, as can happen when clusters are few or exposures "
+            "are nearly degenerate. The standard error comes instead from the units' squared "
+            "terms, weighted by their exposures' correlations, which is usually cautious."
+        )
     if not found.usable_variance:
-        warn("The standard error is zero. Do not read the interval or the p-value as certainty.")
-    return math.sqrt(found.usable_variance)
+        notes.append(
+            "The standard error is zero. Do not read the interval or the p-value as certainty."
+        )
+    return tuple(notes)

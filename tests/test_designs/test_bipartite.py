@@ -187,6 +187,7 @@ def test_every_form_of_weights_gives_one_design():
         kept,
         sparse.coo_matrix(W),
         table.astype(pd.SparseDtype(float, 0)),
+        table.where(table > 0).astype(pd.SparseDtype(float, np.nan)),
         table,
         halves.astype({"source": "category"}),
         halves,

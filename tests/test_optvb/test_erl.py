@@ -198,6 +198,13 @@ def test_a_zero_standard_error_is_flagged():
         optvb.erl([0, 0], [0, 1], designs.Bernoulli(2), np.eye(2))
 
 
+def test_a_designs_own_caveat_is_passed_on():
+    design = designs.KernelAllocation(np.arange(8.0)[:, None] ** 2, strategy="pure", rng=0)
+    with pytest.warns(optvb.OptvbWarning) as caught:
+        result = optvb.erl(np.arange(8), design.sample(rng=0), design, np.eye(8))
+    assert result.certificate.notes[0] == str(caught[0].message) == design._caveat
+
+
 W = random_weights(4, 3, 5)
 TABLE = pd.DataFrame(W, ["cy", "al", "bo"], ["7", "007", "07", "x", "1"])
 EDGES = TABLE.rename_axis(index="source", columns="target").stack().reset_index(name="weight")
@@ -265,7 +272,8 @@ TWO_OF_FIVE = designs.Custom(5, lambda rng: rng.permutation([1, 1, 0, 0, 0]))
         ((Y, Z.to_numpy(), STUCK, FLAT), "'cy' is constant"),
         ((Y, Z.to_numpy(), designs.Complete(5, 2), FLAT), "'al' is constant"),
         ((Y, Z.to_numpy(), TWO_OF_FIVE, FLAT), "'al' is constant in 100 draws"),
-        ((Y.drop("al"), Z, EVEN, EDGES), "no entry for unit 'al'"),
+        ((Y.drop("al"), Z, EVEN, EDGES), "outcome unit 'al', which is unknown"),
+        ((Y.rename({"al": "Al"}), Z, EVEN, EDGES), "'al'.*'Al' has an outcome and no edge"),
         ((pd.concat([Y, pd.Series({"di": 1})]), Z, EVEN, EDGES), "'di' has no edge"),
         ((Y.where(Y < 4), Z, EVEN, EDGES), "missing or infinite for 1 unit: 'al'"),
         ((Y, Z.rename({"007": 7}), EVEN, EDGES), "diversion unit '007', which is unknown"),
