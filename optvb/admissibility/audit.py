@@ -118,7 +118,7 @@ def estimate_variance(
     if form is None:
         assert problem.joint is not None
         Q = _matrix(problem, variance_estimator)._form(data.observed, problem.joint)
-        return quadratic_form(Q, data.outcomes)
+        return float(quadratic_form(Q, data.outcomes))
     y = np.zeros(len(data.assignment))
     y[data.units] = data.outcomes
     return form.value(y, data.assignment)

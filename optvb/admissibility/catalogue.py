@@ -14,13 +14,17 @@ from scipy import sparse
 
 from designs.arrays import Floats, Ints
 from designs.errors import InputError, listing
-from designs.exposures.neighbors import NeighborExposure
+from designs.exposures.network import NetworkExposure
 from designs.inputs import Groups, as_choice, as_count
-from optvb.inference.estimate import coarsest_clusters
+from optvb.estimators.base import Draws
+from optvb.estimators.regression import Regression
 from optvb.problem.problem import Experiment
 
 BY_BOUND = ("aronow_samii", "horvitz_thompson")
 """These are the unbiased estimates of a matrix: Aronow and Samii's, and A without its part on Ω."""
+SANDWICHES = ("hc0", "hc1", "hc2", "hc3", "cr0", "cr1", "cr2", "network_hac")
+"""These follow from any regression's residuals. The other forms know nothing of covariates."""
+_EXACT_FIT = 1e-10
 
 
 class Layouts:
@@ -37,14 +41,14 @@ class Layouts:
 
     @cached_property
     def clusters(self) -> Ints:
-        codes = coarsest_clusters(self.experiment.design)
+        codes = self.experiment.clusters
         return np.arange(self.experiment.design.n) if codes is None else codes
 
     @cached_property
     def near(self) -> sparse.csr_array:
         """Ones for the pairs of units within the bandwidth, in either direction of the edges."""
-        if not isinstance(exposure := self.experiment.exposure, NeighborExposure):
-            raise InputError("It needs a network, from NeighborExposure.")
+        if not isinstance(exposure := self.experiment.exposure, NetworkExposure):
+            raise InputError("It needs a network, from a mapping such as NeighborExposure.")
         near = sparse.eye_array(self.experiment.design.n, format="csr")
         for _ in range(self.bandwidth):
             near = (near + near @ (exposure._adjacency + exposure._adjacency.T)).sign()
@@ -66,12 +70,28 @@ class Sample:
         return self.layouts.experiment.estimand.coefficients
 
     @cached_property
+    def smoother(self) -> tuple[Floats, Floats]:
+        """X and H, such that the estimator's fitted values are XᵀHy."""
+        estimator, estimand = self.layouts.experiment.estimator, self.layouts.experiment.estimand
+        if isinstance(estimator, Regression):
+            covered = np.searchsorted(estimand.units, self.units)
+            entries = self.groups * len(estimand.units) + covered
+            _, X, H = estimator.smoother(Draws(estimand, entries, np.ones((1, len(entries)), bool)))
+            return X, H[0]
+        X = np.eye(len(self.coefficients))[:, self.groups]
+        return X, X * self.weights / np.bincount(self.groups, self.weights)[self.groups]
+
+    @cached_property
     def leverage(self) -> Floats:
-        return self.weights / np.bincount(self.groups, self.weights)[self.groups]
+        return np.einsum("ij,ij->j", *self.smoother)
+
+    @property
+    def parameters(self) -> int:
+        return max(round(self.leverage.sum()), len(self.coefficients))
 
     def residuals(self, Y: Floats) -> Floats:
-        """About each exposure's mean, weighted as the estimator weights."""
-        return Y - _sums(self.groups, self.leverage[:, None] * Y)[self.groups]
+        X, H = self.smoother
+        return Y - X.T @ (H @ Y)
 
     def require_two(self, members: Ints, noun: str) -> None:
         if any(len(set(members[self.groups == k])) < 2 for k in range(len(self.coefficients))):
@@ -89,9 +109,11 @@ def _square(Z: Floats, weights: Floats | float = 1.0) -> Floats:
 
 
 def _heteroskedastic(kind: int, sample: Sample, Y: Floats) -> Floats:
-    count, means = len(Y), len(sample.coefficients)
+    count, means = len(Y), sample.parameters
     if kind >= 2 or (kind == 1 and count <= means):
         sample.require_two(sample.units, "unit")
+        if sample.leverage.max() > 1 - _EXACT_FIT:
+            raise InputError("It needs every leverage to be below one.")
     factor = count / (count - means) if kind == 1 else (1 - sample.leverage) ** -max(kind - 1, 0)
     return _square(sample.residuals(Y), sample.weights**2 * factor)
 
@@ -102,15 +124,17 @@ def _cluster_robust(kind: int, sample: Sample, Y: Floats) -> Floats:
     if kind:
         sample.require_two(codes, "cluster")
     if kind == 2:  # undo the shrinkage that independent outcomes would show in each cluster
-        spread = np.bincount(sample.groups, sample.leverage**2)
+        X, H = sample.smoother
+        spread = H @ H.T
         for members in np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1]):
-            h, group = sample.leverage[members], sample.groups[members]
-            shrunk = np.eye(len(h)) + (group[:, None] == group) * (spread[group] - h - h[:, None])
+            x, h = X[:, members], H[:, members]
+            shrunk = np.eye(len(members)) - x.T @ h - h.T @ x + x.T @ spread @ x
             values, vectors = np.linalg.eigh(shrunk)
-            weights[members] = vectors @ (vectors.T @ weights[members] / np.sqrt(values))
+            roots = np.sqrt(np.where(values > _EXACT_FIT, values, np.inf))
+            weights[members] = vectors @ (vectors.T @ weights[members] / roots)
     scale = 1.0
     if kind == 1:
-        scale = clusters / (clusters - 1) * (len(Y) - 1) / (len(Y) - len(sample.coefficients))
+        scale = clusters / (clusters - 1) * (len(Y) - 1) / max(len(Y) - sample.parameters, 1)
     return _square(_sums(codes, weights[:, None] * sample.residuals(Y)), scale)
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from designs.arrays import Floats, Ints
-from designs.errors import InputError
-from optvb.admissibility.catalogue import FORMS, Layouts, Sample
+from designs.errors import InputError, listing
+from optvb.admissibility.catalogue import FORMS, SANDWICHES, Layouts, Sample
 from optvb.estimators.linear import WeightedMeans
+from optvb.estimators.regression import Regression
 from optvb.problem.problem import Experiment
 
 _AGREEMENT = 1e-7
@@ -35,12 +36,23 @@ class Form(ABC):
 
 class Named(Form):
     def __init__(self, name: str, bandwidth: int, experiment: Experiment) -> None:
-        if not isinstance(experiment.estimator, WeightedMeans):
+        estimator = experiment.estimator
+        if not isinstance(estimator, WeightedMeans | Regression):
             raise InputError(
-                f"{name!r} is defined for the built-in estimators. For your own estimator, pass "
-                "its variance estimator as a function (outcome, assignment) -> variance."
+                f"{name!r} is defined for the built-in estimators that are linear. For "
+                f"{estimator.name}, pass its variance estimator as a function (outcome, "
+                "assignment) -> variance."
+            )
+        self.adjusted = isinstance(estimator, Regression) and estimator.basis is not None
+        if self.adjusted and name not in SANDWICHES:
+            raise InputError(
+                f"{name!r} ignores covariates, so it is no variance estimator for "
+                f"{estimator.name}. Choose from {listing(SANDWICHES)}."
             )
         self.name, self.layouts = name, Layouts(experiment, bandwidth)
+
+    def is_symmetric(self, z: Ints, shuffles: list[Ints]) -> bool:
+        return not self.adjusted
 
     def value(self, y: Floats, z: Ints) -> float:
         return float(self._apply(z, lambda units: y[units, None])[0, 0])

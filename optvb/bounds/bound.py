@@ -100,7 +100,7 @@ class Bound:
         self._require_estimable()
         data = observe(self.problem, outcome, assignment, self.matrix)
         Q = self.matrix._form(data.observed, self._joint)
-        return estimate(data, Q, self._name, self.certificate, level)
+        return estimate(self.problem, data, Q, self._name, self.certificate, level)
 
     def stability(
         self,

@@ -1,1 +1,1 @@
-"""Estimands, and the linear estimators that aim at them."""
+"""Estimands, and the estimators that aim at them."""

@@ -32,6 +32,11 @@ class Estimand:
     def coefficients(self) -> Floats:
         return np.array(list(self.contrast.values()))
 
+    @property
+    def inverse_weights(self) -> Floats:
+        """Horvitz–Thompson's weights, as contrasted levels by covered units."""
+        return self.coefficients[:, None] / self.probabilities / len(self.units)
+
     def names(self, covered: Ints) -> str:
         """Some covered units, by their positions in `units`, as a message names them."""
         return listing(unit_names(self.labels, self.units[covered]))
@@ -96,13 +101,19 @@ def define(
     probabilities: ExposureProbabilities,
     design: Design,
     labels: pd.Index | None,
+    min_probability: float = 0.0,
 ) -> Estimand:
     """The estimand, unless it covers a unit that can never get a contrasted exposure."""
     levels = np.array([probabilities.levels.index(level) for level in contrast])
     chances = probabilities.first[:, levels].T
     exposable = chances.min(axis=0) > 0
     if mask is None and exposable.any():
-        mask = exposable
+        mask = exposable & (chances.min(axis=0) >= min_probability)
+        if not mask.any():
+            raise InputError(
+                f"min_probability={min_probability:g} leaves no unit: none has more than "
+                f"{chances.min(axis=0).max():.3g} for its rarest contrasted exposure. Lower it."
+            )
     elif mask is None or not exposable[mask].all():
         wanted = np.ones_like(exposable) if mask is None else mask
         never = dict(zip(contrast, (chances == 0) & wanted, strict=True))

@@ -1,6 +1,5 @@
-"""Linear estimators: weights on the observed outcomes that depend only on the assignment."""
+"""Weighted means, users' own linear estimators, and every estimator by name."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,26 +7,17 @@ from typing import Any
 import numpy as np
 
 from designs.arrays import Floats, Ints
-from designs.errors import InputError, counted, listing
-from designs.inputs import as_choice, as_floats, in_order, unit_names
+from designs.errors import InputError, counted, listing, show
+from designs.inputs import as_floats, in_order, unit_names
+from optvb.estimators.assisted import METHODS, MODELS, ModelAssisted
+from optvb.estimators.base import Draws, Estimator, Fit, Linearizable
 from optvb.estimators.estimand import Estimand
-
-
-class Estimator(ABC):
-    """The estimate is the sum of weight times outcome over the covered units."""
-
-    name: str
-
-    @abstractmethod
-    def weights(self, estimand: Estimand, assignments: Ints, exposures: Ints) -> Floats:
-        """Assignments by covered units. A row holds NaN where the estimator is undefined.
-
-        `exposures` has the level, as a position, that each covered unit got in each assignment.
-        """
+from optvb.estimators.regression import Regression
+from optvb.matrices import Matrix
 
 
 @dataclass(frozen=True)
-class WeightedMeans(Estimator):
+class WeightedMeans(Linearizable):
     """A contrast of one weighted sum of outcomes for each exposure."""
 
     name: str
@@ -38,10 +28,10 @@ class WeightedMeans(Estimator):
 
     def limiting_weights(self, estimand: Estimand) -> Floats:
         """Contrasted levels by units: the weights if each total weight is as expected."""
+        if self.inverse_probability:
+            return estimand.inverse_weights
         chances = estimand.probabilities
-        base = 1 / chances if self.inverse_probability else np.ones_like(chances)
-        expected = chances.shape[1] if self.inverse_probability else chances.sum(1, keepdims=True)
-        return estimand.coefficients[:, None] * base / expected
+        return estimand.coefficients[:, None] * np.ones_like(chances) / chances.sum(1)[:, None]
 
     def weights(self, estimand: Estimand, assignments: Ints, exposures: Ints) -> Floats:
         weights = np.zeros(exposures.shape)
@@ -53,6 +43,12 @@ class WeightedMeans(Estimator):
                 part *= coefficient / np.where(total == 0, np.nan, total)
             weights += part
         return weights
+
+    def fit(self, draws: Draws, y: Floats, covariance: Matrix) -> Fit:
+        masses = draws.seen / draws.chances if self.inverse_probability else draws.seen
+        H = masses[:, None] * draws.indicators
+        H = H / H.sum(axis=2, keepdims=True)
+        return Fit.linear(draws, y, draws.estimand.coefficients @ H, 1.0 * draws.indicators, H)
 
 
 @dataclass(frozen=True)
@@ -85,12 +81,19 @@ class FunctionEstimator(Estimator):
         return weights[:, estimand.units]
 
 
-ESTIMATORS = {
+ESTIMATORS: dict[str, Estimator] = {
     estimator.name: estimator
     for estimator in (
         WeightedMeans("horvitz_thompson", inverse_probability=True, ratio=False),
         WeightedMeans("hajek", inverse_probability=True, ratio=True),
         WeightedMeans("difference_in_means", inverse_probability=False, ratio=True),
+        Regression(name="ols", shared=True, weighting="one"),
+        Regression(name="lin", shared=False, weighting="one"),
+        Regression(name="wls", shared=True, weighting="inverse"),
+        Regression(name="greg", shared=False, weighting="one", correction="inverse"),
+        Regression(name="completely_imputed", shared=False, weighting="inverse"),
+        Regression(name="missing_imputed", shared=False, weighting="odds", correction="one"),
+        *(ModelAssisted(way, model=model)._estimator() for model in MODELS for way in METHODS),
     )
 }
 
@@ -99,6 +102,11 @@ def as_estimator(estimator: Any) -> Estimator:
     """An estimator from its name, from a function that gives weights, or as it is."""
     if isinstance(estimator, Estimator):
         return estimator
+    if isinstance(estimator, ModelAssisted):
+        return estimator._estimator()
     if callable(estimator):
         return FunctionEstimator(getattr(estimator, "__name__", "custom"), estimator)
-    return ESTIMATORS[as_choice(estimator, "estimator", tuple(ESTIMATORS))]
+    if not isinstance(estimator, str) or estimator not in ESTIMATORS:
+        names = listing(ESTIMATORS, len(ESTIMATORS))
+        raise InputError(f"Unknown estimator {show(estimator)}. Choose from {names}.")
+    return ESTIMATORS[estimator]

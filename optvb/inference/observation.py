@@ -11,7 +11,7 @@ from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError, counted, listing
 from designs.inputs import as_column, as_floats, labels_of, shared_labels, unit_names
 from optvb.errors import EmptyExposureError
-from optvb.estimators.linear import WeightedMeans
+from optvb.estimators.base import Linearizable
 from optvb.matrices import Matrix
 from optvb.problem.problem import Experiment, Problem
 
@@ -47,7 +47,7 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: Matrix) -> Ob
         labels = shared_labels(
             outcome=labels_of(outcome),
             assignment=labels_of(assignment),
-            units=experiment.mask_labels,
+            **{"the problem's units or covariates": experiment.mask_labels},
         )
     if np.ndim(outcome) == 2:
         raise InputError(
@@ -92,7 +92,7 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: Matrix) -> Ob
 
 
 def _undefined(experiment: Experiment, counts: dict[Hashable, int]) -> str:
-    if not isinstance(experiment.estimator, WeightedMeans):
+    if not isinstance(experiment.estimator, Linearizable):
         return "The estimator's weights are not finite for this assignment. Use another estimator."
     empty = [level for level in experiment.estimand.contrast if not counts[level]]
     return (

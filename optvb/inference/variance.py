@@ -1,15 +1,17 @@
 """Estimates of a bound: the unbiased form yᵀQy, and its corrected form on residuals.
 
-Q_kl = B_kl / π_kl over the observed entries.
+Q_kl = B_kl / π_kl over the observed entries. Everything here takes one assignment's `Form`, or the
+`Forms` of many, with an axis of assignments first in each array.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from designs.arrays import Floats, Ints
+from designs.arrays import Floats, Ints, one_hot
+from optvb.estimators.base import Draws, Fit, Linearizable
 from optvb.inference.calibration import calibrated_df
+from optvb.inference.forms import Forms
 from optvb.matrices import Form
 
 _NO_INFORMATION = 1e-5
@@ -20,44 +22,62 @@ _MOST_CALIBRATED = 4000
 
 @dataclass(frozen=True)
 class Variance:
-    value: float
-    df: float
+    value: Floats
+    """NaN where the residuals carry no information."""
+    df: Floats
 
 
-def quadratic_form(Q: Form, y: Floats) -> float:
+def quadratic_form(Q: Form | Forms, y: Floats) -> Floats:
     """yᵀQy, with a value within rounding error of zero returned as zero."""
-    value = float(y @ (Q @ y))
-    return 0.0 if abs(value) <= 8 * np.finfo(float).eps * (np.abs(Q.diagonal()) @ y**2) else value
+    value = np.vecdot(y, (Q @ y[..., None])[..., 0])
+    rounding = 8 * np.finfo(float).eps * np.vecdot(np.abs(Q.diagonal()), y**2)
+    return np.where(np.abs(value) <= rounding, 0.0, value)
 
 
-def residual_form(
-    Q: Form, y: Floats, X: Floats, H: Floats, w: Floats, clusters: Ints | None
-) -> Variance | None:
-    """The estimate from the residuals (I − XH)y, corrected as by Bell and McCaffrey (2002).
+def unbiased_form(Q: Form | Forms, y: Floats) -> Variance:
+    value = quadratic_form(Q, y)
+    return Variance(value, np.full(value.shape, np.inf))
 
-    With M = I − XH, K = MᵀQM and a working covariance Φ of the outcomes, it is
-    yᵀKy · tr(QΦ) / tr(KΦ), on tr(KΦ)² / tr(KΦKΦ) degrees of freedom. Φ is the identity, or all
-    ones within each cluster; few degrees of freedom among clusters are then calibrated to the
-    estimator's weights w. Returns None if the residuals carry no information under Φ.
+
+def realized_scale(estimator: Linearizable, draws: Draws, fit: Fit) -> Floats:
+    """Each seen entry's realized weight over its limiting weight, which rescales Q."""
+    limit = estimator.limiting_weights(draws.estimand).ravel()[draws.entries]
+    # Only a regression that misses the estimand can have a limit this near zero.
+    safe = np.copysign(np.maximum(np.abs(limit), np.abs(draws.shares)), limit)
+    return draws.seen * (1 + (fit.weights - limit) / safe)
+
+
+def residual_form(Q: Form | Forms, fit: Fit, clusters: Ints | None, levels: int) -> Variance:
+    """The estimate from the residuals e = My, corrected as by Bell and McCaffrey (2002).
+
+    With K = MᵀQM and a working covariance Φ of the outcomes, it is eᵀQe · tr(QΦ) / tr(KΦ), on
+    tr(KΦ)² / tr(KΦKΦ) degrees of freedom. Φ is the identity, or all ones within each cluster; few
+    degrees of freedom among clusters are then calibrated to the estimator's weights.
     """
-    raw = quadratic_form(Q, y - X @ (H @ y))
-    QX = Q @ X
-    XQX = X.T @ QX
+    raw = quadratic_form(Q, fit.residuals)
+    # K = Q − WᵀH − HᵀW, whose traces need only thin products.
+    H, W, w = fit.H, (Q @ fit.X.mT).mT, fit.weights
+    W = W - (W @ fit.X.mT) @ H / 2
     if clusters is not None:
-        codes = np.unique(clusters, return_inverse=True)[1]
-        C = sparse.csr_array((np.ones(len(y)), (np.arange(len(y)), codes)))
-        Q, QX, H, w = Q.collapsed(C), C.T @ QX, H @ C, w @ C
-    # CᵀKC = Q + LR, whose traces need only thin products.
-    L = np.hstack([H.T, H.T @ XQX - QX])
-    R = np.vstack([-QX.T, H])
-    RL = R @ L
-    diagonal = Q.diagonal()
-    total = diagonal.sum()
-    trace = total + np.trace(RL)
-    if not min(total, trace) > _NO_INFORMATION * np.abs(diagonal).sum():
-        return None
-    square = Q.squared_norm() + 2 * np.vdot(R.T, Q @ L) + np.vdot(RL, RL.T)
-    df = max(trace**2 / square, 1.0)
-    if clusters is not None and df < _NEARLY_NORMAL and len(w) <= _MOST_CALIBRATED:
-        df = calibrated_df(Q.toarray() + L @ R, w, max(len(w) - len(H), 1)) or df
+        C = one_hot(np.unique(clusters, return_inverse=True)[1])
+        Q = Q.collapsed(C)
+        H, W, w = ((M.reshape(-1, len(clusters)) @ C).reshape(*M.shape[:-1], -1) for M in (H, W, w))
+    diagonal, cross = Q.diagonal(), H @ W.mT
+    total = diagonal.sum(axis=-1)
+    trace = total - 2 * np.linalg.trace(cross)
+    informative = np.minimum(total, trace) > _NO_INFORMATION * np.abs(diagonal).sum(axis=-1)
+    trace = np.where(informative, trace, np.nan)
+    square = Q.squared_norm() - 4 * _inner(W, (Q @ H.mT).mT)
+    square += 2 * (_inner(H @ H.mT, W @ W.mT) + _inner(cross, cross.mT))
+    df = np.array(np.maximum(trace**2 / np.where(square > 0, square, np.inf), 1.0))
+    few = df < _NEARLY_NORMAL
+    if clusters is not None and w.shape[-1] <= _MOST_CALIBRATED and few.any():
+        low_rank = W[few].mT @ H[few]
+        most = np.maximum(np.count_nonzero(w[few], axis=-1) - levels, 1)
+        exact = calibrated_df(Q.toarray()[few] - low_rank - low_rank.mT, w[few], most)
+        df[few] = np.where(np.isnan(exact), df[few], exact)
     return Variance(raw * total / trace, df)
+
+
+def _inner(left: Floats, right: Floats) -> Floats:
+    return np.einsum("...ij,...ij->...", left, right)

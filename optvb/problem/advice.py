@@ -6,8 +6,10 @@ from designs.errors import InputError, counted, show
 from designs.exposures.probabilities import ExposureProbabilities
 from optvb.certificate import Provenance
 from optvb.errors import warn
+from optvb.estimators.base import Estimator, Linearizable
 from optvb.estimators.estimand import Estimand
-from optvb.estimators.linear import Estimator, WeightedMeans
+from optvb.estimators.linear import WeightedMeans
+from optvb.estimators.regression import Regression
 from optvb.problem.moments import Moments
 
 _HEAVY_WEIGHT = 100
@@ -20,31 +22,44 @@ _OFF_TARGET = 0.5
 
 def review_weights(estimator: Estimator, estimand: Estimand, draws: int | None) -> None:
     """Name units too rare to weight, and an unweighted estimator that misses the estimand."""
-    if not isinstance(estimator, WeightedMeans):
+    if not isinstance(estimator, Linearizable):
         return
     chances = estimand.probabilities
-    if estimator.inverse_probability:
-        rarest = chances.min(axis=0)
-        order = np.argsort(rarest)
-        rare = order[rarest[order] * len(rarest) * _HEAVY_WEIGHT < 1]
-        if not rare.size:
-            return
-        message = (
-            f"A contrasted exposure has a probability as low as {rarest.min():.1e} for "
-            f"{counted(len(rare), 'unit')}: {estimand.names(rare)}. One such outcome can outweigh "
-            "all others, and the interval is then unreliable. Leave them out with a units= mask."
-        )
-        if rarest.min() < _OVERFLOW:
-            raise InputError(message)
-        warn(message)
+    unweighted = isinstance(estimator, WeightedMeans) and not estimator.inverse_probability
+    if not unweighted and (not isinstance(estimator, Regression) or estimator.always_on_target):
+        _review_rare(estimand)
         return
+    # The weight that each potential outcome gets on average, as a multiple of its due.
+    aim = estimator.limiting_weights(estimand) * chances * chances.shape[1]
+    aim /= estimand.coefficients[:, None]
     typical = chances.mean(axis=1, keepdims=True)
-    noise = 6 * np.sqrt(typical / draws) if draws else 1e-9 * typical
-    if (np.abs(chances - typical) > noise).any():
+    alike = draws and (np.abs(chances - typical) <= 6 * np.sqrt(typical / draws)).all()
+    if np.abs(aim - 1).max() > 1e-7 and not alike:
+        what = "the difference in means" if unweighted else f"the {estimator.name} estimator"
+        instead = '"hajek"' if unweighted else '"wls" or "greg"'
         warn(
-            "Units differ in their chances of exposure, so the difference in means is biased for "
-            'the average effect, and its interval does not allow for that. Use estimator="hajek".'
+            f"Units differ in their chances of exposure, so {what} is biased for the average "
+            f"effect: it counts potential outcomes from {aim.min():.3g} to {aim.max():.3g} times "
+            f"their due, and its interval does not allow for that. Use estimator={instead}."
         )
+
+
+def _review_rare(estimand: Estimand) -> None:
+    rarest = estimand.probabilities.min(axis=0)
+    rare = np.flatnonzero(rarest * len(rarest) * _HEAVY_WEIGHT < 1)
+    if not rare.size:
+        return
+    floor = 10 ** np.ceil(np.log10(1 / (len(rarest) * _HEAVY_WEIGHT)))
+    message = (
+        f"A contrasted exposure has a probability as low as {rarest.min():.1e} for "
+        f"{counted(len(rare), 'unit')}: {estimand.names(rare[np.argsort(rarest[rare])])}. One such "
+        "outcome can outweigh all others, and the interval is then unreliable. Leave them out with "
+        f'a units= mask, or with units="exposable" and min_probability={floor:g}, which leaves out '
+        f"{counted((rarest < floor).sum(), 'unit')}; or contrast exposures that they do get."
+    )
+    if rarest.min() < _OVERFLOW:
+        raise InputError(message)
+    warn(message)
 
 
 def review_draws(found: Moments, estimand: Estimand, probabilities: ExposureProbabilities) -> None:

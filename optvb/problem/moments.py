@@ -14,8 +14,8 @@ from designs.exposures.tabulated import TabulatedProbabilities
 from designs.memory import require_memory
 from designs.sweep import Sweep
 from optvb.certificate import Provenance
+from optvb.estimators.base import Estimator
 from optvb.estimators.estimand import Estimand
-from optvb.estimators.linear import Estimator
 from optvb.matrices import BlockMatrix, Layout, Matrix
 from optvb.problem import network, symmetry
 
@@ -54,8 +54,8 @@ def of_fixed_weights(
     if isinstance(probabilities, TabulatedProbabilities):
         return _of_counts(u, p, events, estimand.levels, probabilities)
     build = network if isinstance(probabilities, LocalProbabilities) else symmetry
-    matrices = build.matrices(u, p, events, probabilities)
-    return Moments(estimand.levels, *matrices, Provenance(method=probabilities.method))
+    A, joint = build.matrices(u, p, events, probabilities)
+    return Moments(estimand.levels, A, joint, Provenance(method=probabilities.method))
 
 
 def _of_counts(

@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Bools, Floats, Ints, Seed
+from designs.classical.clustered import Clustered
 from designs.design import Design
 from designs.errors import InputError, counted, show
 from designs.exposures.compute import closed_form
 from designs.exposures.mappings import Exposure, OwnArm, exposure_for
 from designs.exposures.probabilities import ExposureProbabilities
 from designs.exposures.tabulated import TabulatedProbabilities
-from designs.inputs import as_choice, labels_of
+from designs.inputs import Groups, as_choice, labels_of, shared_labels
 from designs.sweep import Sweep
 from optvb.certificate import Provenance
+from optvb.estimators.assisted import Assisted, ModelAssisted
+from optvb.estimators.base import Draws, Estimator, Linearizable
 from optvb.estimators.estimand import Estimand, as_contrast, as_mask, define
-from optvb.estimators.linear import Estimator, WeightedMeans, as_estimator
+from optvb.estimators.linear import WeightedMeans, as_estimator
 from optvb.matrices import BlockMatrix, Matrix
 from optvb.problem import advice, given, moments
 
@@ -38,7 +41,19 @@ class Experiment:
     ignores_level: bool
     """Whether adding a constant to all outcomes leaves the estimator's variance as it is."""
     mask_labels: pd.Index | None
-    """The labels of the `units` mask, which data must share if nothing else orders the units."""
+    """The labels of `units` or `covariates`, which data must share if nothing else has any."""
+
+    @property
+    def linearizes(self) -> bool:
+        return _linearizes(self.estimator)
+
+    @cached_property
+    def clusters(self) -> Ints | None:
+        """For each of the n units, the coarsest group that is always assigned together."""
+        return _coarsest_clusters(self.design)
+
+    def clusters_of(self, draws: Draws) -> Ints | None:
+        return None if self.clusters is None else self.clusters[self.estimand.units[draws.covered]]
 
     def exposures(self, assignments: Ints) -> Ints:
         """Assignments by covered units: the level that each got, as a position."""
@@ -49,6 +64,14 @@ class Experiment:
         return self.estimator.weights(self.estimand, assignments, exposures)
 
 
+def _coarsest_clusters(design: Design) -> Ints | None:
+    if design.clusters is None:
+        return None
+    if isinstance(design, Clustered) and (inner := _coarsest_clusters(design.design)) is not None:
+        return inner[design._groups.codes]
+    return Groups.parse(design.clusters, "clusters").codes
+
+
 class Problem:
     """The variance of a linear estimator, θᵀAθ, and which pairs of outcomes can be observed.
 
@@ -57,19 +80,25 @@ class Problem:
         exposure: The exposure mapping. By default a unit's exposure is its arm.
         contrast: A pair of levels, first minus second, or a mapping from level to weight. The
             default, for levels 0 and 1 only, is `(1, 0)`.
-        estimator: "horvitz_thompson", "hajek", "difference_in_means", or a function from an
-            assignment to the n weights of the observed outcomes.
-        covariates: For estimators that adjust for them. The ones above do not, and refuse them.
+        estimator: "horvitz_thompson", "hajek" or "difference_in_means"; with covariates, "ols",
+            "lin", "wls", "greg", "completely_imputed", "missing_imputed", or a `ModelAssisted` or
+            the name of its method; or a function from an assignment to the n weights of the
+            observed outcomes.
+        covariates: An array or DataFrame with a row for each unit, for estimators that adjust for
+            them. Categorical columns are encoded. For missing values see `fill_missing`.
         units: A mask of the units that the estimand covers, or "exposable" for those that can get
             every contrasted exposure. The others still expose their neighbours.
         variance: "exact" for the covariance of the estimator's own coefficients; "linearized" for
-            that of its limiting weights, applied to residuals. "auto" linearizes ratio estimators.
+            that of its limiting weights, applied to residuals. "auto" linearizes all but
+            Horvitz–Thompson and functions.
         draws: The number of assignments, where there is no closed form and they are too many to
             list. The default grows with the number of potential outcomes.
         rng: The seed of that simulation. It gives the same result for any `n_jobs`.
         margin: Whether to enlarge a simulated covariance by its estimated error.
         min_joint: Pairs observed together with a smaller probability count as unobservable, which
             makes the bound larger and its estimate steadier.
+        min_probability: With units="exposable", also leaves out the units whose chance of a
+            contrasted exposure is smaller, such as a network's hubs. That changes the estimand.
         n_jobs: The number of worker processes. By default all cores are used for long work.
         progress: Whether long work shows a progress bar.
         client: A Dask client, or a scheduler's address, to simulate on in place of local cores.
@@ -91,7 +120,7 @@ class Problem:
         *,
         exposure: Exposure | None = None,
         contrast: Any = None,
-        estimator: str | Estimator | Callable[[Ints], Any] = "hajek",
+        estimator: str | ModelAssisted | Estimator | Callable[[Ints], Any] = "hajek",
         covariates: Any = None,
         units: Any = None,
         variance: str = "auto",
@@ -99,6 +128,7 @@ class Problem:
         rng: Seed = None,
         margin: bool = False,
         min_joint: float = 0.0,
+        min_probability: float = 0.0,
         n_jobs: int | None = None,
         progress: bool = True,
         client: Any = None,
@@ -107,9 +137,12 @@ class Problem:
         weights = as_contrast(contrast, exposure.levels, isinstance(exposure, OwnArm))
         chosen = as_estimator(estimator)
         linearized = _is_linearized(chosen, variance)
-        _check_options(chosen, covariates, margin, min_joint)
+        _check_options(units, margin, min_joint, min_probability)
         labels = exposure.labels if design.labels is None else design.labels
         mask = as_mask(units, design.n, labels)
+        given_labels = labels_of(units)
+        if labels is None:
+            given_labels = shared_labels(units=given_labels, covariates=labels_of(covariates))
         order = len(weights) * (design.n if mask is None else int(mask.sum()))
         sweep = Sweep.plan(
             design,
@@ -125,13 +158,15 @@ class Problem:
         if probabilities is None:
             moments.require_dense(order)
             probabilities = TabulatedProbabilities(sweep, exposure)
-        estimand = define(weights, mask, probabilities, design, labels)
+        estimand = define(weights, mask, probabilities, design, labels, min_probability)
+        if covariates is not None:
+            chosen = chosen._with(covariates, estimand, design.n)
         advice.review_weights(chosen, estimand, probabilities.draws)
         found = _moments(chosen, linearized, estimand, exposure, probabilities, sweep)
 
         ignores_level = _is_constant(found.covariance, np.ones(len(found.covariance), dtype=bool))
         self._experiment = Experiment(
-            design, exposure, estimand, chosen, found.levels, ignores_level, labels_of(units)
+            design, exposure, estimand, chosen, found.levels, ignores_level, given_labels
         )
         self._provenance = replace(found.provenance, linearized=linearized)
         self.covariance, self.joint = found.covariance, found.joint
@@ -142,7 +177,7 @@ class Problem:
             self.covariance = _with_margin(self.covariance, error)
         advice.review_draws(found, estimand, probabilities)
         advice.review_aim(found, estimand)
-        own_weights = not isinstance(chosen, WeightedMeans)
+        own_weights = not isinstance(chosen, Linearizable)
         advice.review_covariance(self._provenance, len(self.covariance), own_weights)
 
     @classmethod
@@ -217,25 +252,37 @@ class Problem:
         return f"<Problem: {about}; {size}, {self._provenance.basis} covariance>"
 
 
+def _linearizes(estimator: Estimator) -> bool:
+    """Whether the estimator has residuals, which Horvitz–Thompson and functions do not."""
+    if isinstance(estimator, WeightedMeans):
+        return estimator.ratio
+    return isinstance(estimator, Linearizable)
+
+
 def _is_linearized(estimator: Estimator, variance: str) -> bool:
     as_choice(variance, "variance", ("auto", "exact", "linearized"))
-    if isinstance(estimator, WeightedMeans):
-        return estimator.ratio and variance != "exact"
-    if variance == "linearized":
+    if variance == "linearized" and not isinstance(estimator, Linearizable):
         raise InputError('A function has no known limiting weights. Use variance="exact".')
-    return False
-
-
-def _check_options(estimator: Estimator, covariates: Any, margin: Any, min_joint: Any) -> None:
-    if covariates is not None:
+    if variance == "exact" and isinstance(estimator, Assisted):
         raise InputError(
-            f"The estimator {estimator.name} does not use covariates. Leave them out, or pass a "
-            "function that computes adjusted weights from the assignment."
+            f"The weights of the estimator {estimator.name} depend on the outcomes or on A, so it "
+            'has no exact covariance, to bound or to audit against. Use variance="linearized", '
+            'and check it with optvb.simulate; or a linear estimator, such as "greg".'
         )
+    return _linearizes(estimator) and variance != "exact"
+
+
+def _check_options(units: Any, margin: Any, min_joint: Any, min_probability: Any) -> None:
     if not isinstance(margin, bool | np.bool_):
         raise InputError(f"margin must be True or False, not {show(margin)}.")
-    if not isinstance(min_joint, Real) or not 0 <= float(min_joint) < 1:
-        raise InputError(f"min_joint must be a probability below 1, not {show(min_joint)}.")
+    for name, value in (("min_joint", min_joint), ("min_probability", min_probability)):
+        if not isinstance(value, Real) or not 0 <= float(value) < 1:
+            raise InputError(f"{name} must be a probability below 1, not {show(value)}.")
+    if min_probability and not isinstance(units, str):
+        raise InputError(
+            'min_probability leaves units out, which changes the estimand. Pass units="exposable" '
+            "with it."
+        )
 
 
 def _moments(
@@ -248,13 +295,14 @@ def _moments(
 ) -> moments.Moments:
     """The cheapest way to the covariance that was asked for."""
     levels = estimand.levels
-    if not isinstance(estimator, WeightedMeans):
+    if not isinstance(estimator, Linearizable):
         levels = np.r_[levels, np.setdiff1d(np.arange(len(exposure.levels)), levels)]
-    elif linearized or not estimator.ratio or probabilities.method == "closed_form":
+    elif linearized or not _linearizes(estimator):
+        weights = estimator.limiting_weights(estimand)
+        return moments.of_fixed_weights(weights, estimand, probabilities)
+    elif isinstance(estimator, WeightedMeans) and probabilities.method == "closed_form":
         weights = estimator.limiting_weights(estimand)
         found = moments.of_fixed_weights(weights, estimand, probabilities)
-        if linearized or not estimator.ratio:
-            return found
         # A ratio whose denominators never vary is its own limit.
         block = np.repeat(levels, len(estimand.units))
         if all(_is_constant(found.covariance, block == level) for level in levels):

@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from optvb.inference.calibration import calibrated_df
+from optvb.inference.calibration import calibrated_df as for_many
+
+
+def calibrated_df(K, w, most):
+    return for_many(K[None], w[None], np.array([most]))[0]
 
 
 def test_an_independent_chi_square_keeps_its_degrees_of_freedom():
@@ -23,4 +27,4 @@ def test_the_t_test_holds_its_levels_and_one_of_them_exactly():
 
 
 def test_an_indefinite_form_is_not_calibrated():
-    assert calibrated_df(np.diag([0, 1, 1, -0.5]), np.eye(4)[0], most=3) is None
+    assert np.isnan(calibrated_df(np.diag([0, 1, 1, -0.5]), np.eye(4)[0], most=3))

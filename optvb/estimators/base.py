@@ -1,0 +1,135 @@
+"""What every estimator can do, for many assignments at once."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from designs.arrays import Bools, Floats, Ints
+from designs.errors import InputError
+from optvb.estimators.estimand import Estimand
+from optvb.matrices import Matrix
+
+_PERFECT_FIT = 1e-12
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Some entries of the stacked outcomes, and which of them each assignment shows."""
+
+    estimand: Estimand
+    entries: Ints
+    seen: Bools
+    """Assignments by entries."""
+
+    @classmethod
+    def of(cls, estimand: Estimand, exposures: Ints) -> "Draws":
+        """The entries that any of the assignments shows."""
+        seen = np.hstack([exposures == level for level in estimand.levels])
+        entries = np.flatnonzero(seen.any(axis=0))
+        return cls(estimand, entries, seen[:, entries])
+
+    @cached_property
+    def blocks(self) -> Ints:
+        """Each entry's exposure, as a position in the contrast."""
+        return self.entries // len(self.estimand.units)
+
+    @cached_property
+    def covered(self) -> Ints:
+        """Each entry's unit, as a position among the covered ones."""
+        return self.entries % len(self.estimand.units)
+
+    @cached_property
+    def chances(self) -> Floats:
+        return self.estimand.probabilities[self.blocks, self.covered]
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each entry's weight in the estimand."""
+        return self.estimand.coefficients[self.blocks] / len(self.estimand.units)
+
+    @cached_property
+    def indicators(self) -> Bools:
+        """Contrasted exposures by entries."""
+        return self.blocks == np.arange(len(self.estimand.levels))[:, None]
+
+    @property
+    def complete(self) -> Bools:
+        """Whether each assignment gives every contrasted exposure to some unit."""
+        return np.all([self.seen[:, own].any(axis=1) for own in self.indicators], axis=0)
+
+    def by_unit(self, weights: Floats) -> Floats:
+        """Weights on the entries, zero where unseen, as assignments by covered units."""
+        table = np.zeros((len(weights), len(self.estimand.units)))
+        for own in self.indicators:
+            table[:, self.covered[own]] += weights[:, own]
+        return table
+
+    def origins(self, y: Floats) -> Floats:
+        """One observed outcome of each exposure, to take a level out before it costs digits."""
+        first = np.stack([(self.seen & own).argmax(axis=1) for own in self.indicators], axis=1)
+        return np.take_along_axis(y, first, axis=1)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An estimate and its residuals, with an axis of assignments first and of entries last.
+
+    A change δ in the outcomes moves the estimate by `weights` · δ, and the residuals by
+    (I − XᵀH)δ. That is exact for a linear estimator. Unseen entries have no weight or residual.
+    """
+
+    effect: Floats
+    weights: Floats
+    residuals: Floats
+    X: Floats
+    H: Floats
+
+    @classmethod
+    def linear(cls, draws: Draws, y: Floats, weights: Floats, X: Floats, H: Floats) -> "Fit":
+        """For a linear estimator that follows a shift of each exposure's outcomes exactly."""
+        origins = draws.origins(y)
+        y = draws.seen * (y - origins[:, draws.blocks])
+        effect = np.vecdot(weights, y) + origins @ draws.estimand.coefficients
+        residuals = draws.seen * (y - np.vecdot(H, y[:, None]) @ X)
+        residuals[np.abs(residuals).max(axis=1) <= _PERFECT_FIT * np.abs(y).max(axis=1)] = 0
+        return cls(effect, weights, residuals, np.broadcast_to(X, H.shape), H)
+
+    def __getitem__(self, draw: int) -> "Fit":
+        return Fit(*(values[draw] for values in vars(self).values()))
+
+
+class Estimator(ABC):
+    """The estimate is the sum of weight times outcome over the covered units."""
+
+    name: str
+
+    @abstractmethod
+    def weights(self, estimand: Estimand, assignments: Ints, exposures: Ints) -> Floats:
+        """Assignments by covered units. A row holds NaN where the estimator is undefined.
+
+        `exposures` has the level, as a position, that each covered unit got in each assignment.
+        """
+
+    def _with(self, covariates: object, estimand: Estimand, n: int) -> "Estimator":
+        """This estimator with the covariates of the design's n units."""
+        raise InputError(
+            f"The estimator {self.name} does not use covariates. Leave them out, or choose one "
+            'that adjusts for them, such as estimator="lin" or "greg".'
+        )
+
+
+class Linearizable(Estimator):
+    """An estimator whose error, in large samples, is that of fixed weights on its residuals."""
+
+    @abstractmethod
+    def limiting_weights(self, estimand: Estimand) -> Floats:
+        """Those weights, as contrasted levels by covered units."""
+
+    @abstractmethod
+    def fit(self, draws: Draws, y: Floats, covariance: Matrix) -> Fit:
+        """For assignments that leave no contrasted exposure empty. `y` is zero where unseen."""
+
+    def review(self, draws: Draws, y: Floats) -> None:
+        """Warn of whatever makes the fit to one assignment untrustworthy."""

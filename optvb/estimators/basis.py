@@ -1,0 +1,111 @@
+"""Covariates as regressors: centred, uncorrelated, and without redundant columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Floats
+from designs.covariates import Covariates, as_table
+from designs.errors import InputError, counted, listing, show
+from designs.inputs import labels_of, match_labels
+from designs.memory import require_memory
+from optvb.errors import warn
+from optvb.estimators.estimand import Estimand
+
+_COLLINEAR = 1e-7
+_INVOLVED = 1e-4
+_MISSING = (
+    "Fill it in with optvb.fill_missing(covariates), which is valid for covariates measured before "
+    "the assignment, or leave the column out."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Regressors with mean zero and identity covariance over the covered units."""
+
+    values: Floats
+    """Regressors by covered units."""
+    loadings: Floats
+    """Each regressor, a row, as a combination of the standardized `columns`."""
+    columns: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, covariates: Any, estimand: Estimand, n: int) -> "Basis":
+        names, X = _encoded(_covered_rows(covariates, estimand, n))
+        varies = np.ptp(X, axis=1) > 1e-14 * np.abs(X).max(axis=1)
+        if not varies.all():
+            constant = (name for name, kept in zip(names, varies, strict=True) if not kept)
+            warn(
+                f"Covariate {listing(constant)} is constant, so it is collinear with the intercept "
+                "that every model has, and is left out. The estimate is the same without it."
+            )
+        names, X = [name for name, kept in zip(names, varies, strict=True) if kept], X[varies]
+        X /= np.abs(X).max(axis=1, keepdims=True)
+        X -= X.mean(axis=1, keepdims=True)
+        X /= X.std(axis=1, keepdims=True)
+        loadings = _orthonormal(np.linalg.qr(X.T, mode="r") / np.sqrt(X.shape[1]), names)
+        values = loadings @ X
+        return cls(values - values.mean(axis=1, keepdims=True), loadings, tuple(names))
+
+    def involved(self, directions: Floats) -> list[str]:
+        """The columns that make up some combinations of the regressors, given as rows."""
+        sizes = np.abs(directions @ self.loadings).max(axis=0)
+        return [self.columns[j] for j in np.flatnonzero(sizes > _INVOLVED * sizes.max(initial=0))]
+
+
+def _covered_rows(covariates: Any, estimand: Estimand, n: int) -> pd.DataFrame:
+    """Only these need values, so units left out of the estimand may lack them."""
+    table, given = as_table(covariates), labels_of(covariates)
+    if given is not None and estimand.labels is not None:
+        table = table.iloc[match_labels(given, estimand.labels, "covariates")]
+    elif len(table) != n:
+        raise InputError(
+            f"covariates has {counted(len(table), 'row')}, but there are {counted(n, 'unit')}. "
+            "Give one row per unit."
+        )
+    labels = given if estimand.labels is None else estimand.labels
+    return (table if labels is None else table.set_axis(labels)).iloc[estimand.units]
+
+
+def _encoded(table: pd.DataFrame) -> tuple[list[str], Floats]:
+    """Columns by units. A categorical column's first value is its reference."""
+    names, rows = [], []
+    for name, column in table.items():
+        if column.dtype.kind == "O":
+            require_memory(
+                64.0 * len(column) * (count := column.nunique()),
+                f"Covariate {show(name)}, with {count:,} categories,",
+                "Leave it out, merge its categories, or convert it to numbers if it holds them.",
+            )
+        parsed = Covariates.parse(column.to_frame(), remedy=_MISSING)
+        start = int(len(parsed.names) > 1)
+        names += parsed.names[start:]
+        rows.append(parsed.values.T[start:])
+    return names, np.vstack(rows)
+
+
+def _orthonormal(R: Floats, names: list[str]) -> Floats:
+    """Gram–Schmidt on the unit columns of R, as loadings. It names the columns that add nothing."""
+    size = len(names)
+    vectors, loadings, rank = np.zeros((size, len(R))), np.zeros((size, size)), 0
+    redundant: dict[str, Floats] = {}
+    for name, vector, loading in zip(names, R.T, np.eye(size), strict=True):
+        for _ in range(2):  # once more for what rounding left
+            shares = vectors[:rank] @ vector
+            vector, loading = vector - shares @ vectors[:rank], loading - shares @ loadings[:rank]
+        if (length := np.linalg.norm(vector)) > _COLLINEAR:
+            vectors[rank], loadings[rank], rank = vector / length, loading / length, rank + 1
+        else:
+            redundant[name] = loading
+    if redundant:
+        first, loading = next(iter(redundant.items()))
+        others = [names[j] for j in np.flatnonzero(np.abs(loading) > _INVOLVED)][:-1]
+        warn(
+            f"The covariates are collinear: {show(first)} is a combination of {listing(others)} "
+            f"and the intercept. Left out: {listing(redundant)}. The estimate is the same "
+            "without them."
+        )
+    return loadings[:rank]

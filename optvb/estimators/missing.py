@@ -1,0 +1,43 @@
+"""The opt-in handling of missing covariates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.covariates import as_table
+from designs.errors import InputError, show
+from designs.inputs import labels_of
+
+
+def fill_missing(covariates: Any) -> Any:
+    """Covariates with no missing values, by the missingness-indicator method.
+
+    A numeric column is filled with its mean, and gains a column such as "age_missing" that marks
+    the filled rows. In a categorical column, "(missing)" becomes a category. No unit is dropped.
+    The estimand is unchanged as long as treatment cannot affect which values are missing.
+
+    Returns:
+        A DataFrame, or an array if `covariates` has no labels and holds only numbers.
+    """
+    table = as_table(covariates)
+    columns = []
+    marks: dict[bytes, pd.Series] = {}
+    for name, column in table.items():
+        gaps = column.isna()
+        if gaps.all():
+            raise InputError(f"Covariate {show(name)} is missing for every unit. Leave it out.")
+        if gaps.any() and column.dtype.kind in "biuf":
+            column = column.astype(float)
+            column = column.fillna(column.mean())
+            # Columns with the same gaps share one mark, as a second would be collinear.
+            marks.setdefault(
+                gaps.to_numpy().tobytes(), gaps.astype(float).rename(f"{name}_missing")
+            )
+        elif gaps.any():
+            column = column.astype(object).where(~gaps, "(missing)")
+        columns.append(column)
+    filled = pd.concat([*columns, *marks.values()], axis=1)
+    if (labels := labels_of(covariates)) is not None:
+        return filled.set_axis(labels)
+    return np.asarray(filled, float) if all(t.kind in "biuf" for t in filled.dtypes) else filled

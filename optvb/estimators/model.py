@@ -1,0 +1,115 @@
+"""The working model of an adjusted estimator: an intercept for each exposure, and slopes."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from designs.arrays import Floats, Ints
+from designs.errors import counted, listing, show
+from optvb.errors import warn
+from optvb.estimators.base import Draws, Linearizable
+from optvb.estimators.basis import Basis
+from optvb.estimators.estimand import Estimand
+
+_SINGULAR = 1e-11
+_HIGH_LEVERAGE = 0.99
+_TABLE_CELLS = 2**23
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Adjusted(Linearizable):
+    """An estimator that regresses the outcomes of the contrasted exposures on covariates."""
+
+    name: str
+    shared: bool
+    """Whether all exposures have the same slopes."""
+    weighting: str
+    """An outcome's weight in the regression: "one", "inverse" for 1/π or "odds" for 1/π − 1."""
+    basis: Basis | None = None
+
+    def _with(self, covariates: object, estimand: Estimand, n: int) -> Self:
+        return replace(self, basis=Basis.parse(covariates, estimand, n))
+
+    def regressors(self, estimand: Estimand, entries: Ints) -> Floats:
+        """Coefficients by entries: the intercepts, then the slopes."""
+        blocks, covered = np.divmod(entries, len(estimand.units))
+        own = blocks == np.arange(len(estimand.levels))[:, None]
+        if self.basis is None:
+            return own.astype(float)
+        x = self.basis.values[:, covered]
+        return np.vstack([own, *([x] if self.shared else (x * row for row in own))])
+
+    def masses(self, chances: Floats) -> Floats:
+        """The regression's weights."""
+        if self.weighting == "one":
+            return np.ones_like(chances)
+        return 1 / chances - (self.weighting == "odds")
+
+    def review(self, draws: Draws, y: Floats) -> None:
+        if self.basis is None:
+            return
+        estimand, levels = draws.estimand, len(draws.estimand.levels)
+        Z, masses = self.regressors(estimand, draws.entries), self.masses(draws.chances)
+        G = gram(Z, draws.seen * masses)
+        values, vectors, _ = _slope_spectrum(G, levels)
+        if (lost := vectors[0].T[np.isinf(values[0])]).size:
+            warn(
+                f"Among the units that got {self.culprits(estimand, lost)} collinear or constant: "
+                "too few units got it, or a category is absent there. Such a slope cannot be "
+                "fitted and is set to zero, which can bias the estimate. Use fewer covariates, or "
+                "merge rare categories."
+            )
+        leverage = masses * np.einsum("ij,ij->j", Z, inverse(G, levels)[0] @ Z)
+        if (high := np.sort(draws.covered[leverage > _HIGH_LEVERAGE])).size:
+            warn(
+                f"The leverage is near one for {counted(len(high), 'unit')}: "
+                f"{estimand.names(high)}. The model fits such an outcome exactly, so the standard "
+                "error cannot see how it varies. Use fewer covariates, merge rare categories, or "
+                "transform extreme values."
+            )
+
+    def culprits(self, estimand: Estimand, slopes: Floats) -> str:
+        """'exposure 1, covariate 'a' is', for the exposure that most bears these rows of slopes."""
+        assert self.basis is not None
+        parts = slopes.reshape(len(slopes), -1, len(self.basis.values))
+        block = int(np.square(parts).sum(axis=(0, 2)).argmax())
+        level = show(list(estimand.contrast)[block])
+        where = "each exposure" if self.shared else f"exposure {level}"
+        names = self.basis.involved(parts[:, block])
+        return f"{where}, covariate{'s' * (len(names) > 1)} {listing(names)} " + (
+            "are" if len(names) > 1 else "is"
+        )
+
+
+def gram(Z: Floats, weights: Floats) -> Floats:
+    """Z diag(w) Zᵀ for each row w of `weights`."""
+    size = len(Z)
+    if len(weights) > size and size * Z.size <= _TABLE_CELLS:
+        return (weights @ (Z[:, None] * Z).reshape(size**2, -1).T).reshape(-1, size, size)
+    return np.array([(Z * row) @ Z.T for row in weights]).reshape(-1, size, size)
+
+
+def inverse(G: Floats, levels: int) -> Floats:
+    """Inverses of Gram matrices. Of a singular one: that which gives the smallest slopes.
+
+    The intercepts are never shrunk, so the fit still follows a shift of the outcomes.
+    """
+    values, vectors, means = _slope_spectrum(G, levels)
+    directions = np.concatenate([-means @ vectors, vectors], axis=1)
+    result = (directions / values[:, None]) @ directions.mT
+    result[:, np.arange(levels), np.arange(levels)] += 1 / _totals(G, levels)
+    return result
+
+
+def _totals(G: Floats, levels: int) -> Floats:
+    totals = G.diagonal(axis1=1, axis2=2)[:, :levels]
+    return np.where(totals > 0, totals, np.inf)
+
+
+def _slope_spectrum(G: Floats, levels: int) -> tuple[Floats, Floats, Floats]:
+    """The eigenvalues (infinite for zero) and vectors of the scatter about the returned means."""
+    means = G[:, :levels, levels:] / _totals(G, levels)[:, :, None]
+    values, vectors = np.linalg.eigh(G[:, levels:, levels:] - G[:, levels:, :levels] @ means)
+    floor = _SINGULAR * G.diagonal(axis1=1, axis2=2).max(axis=1, keepdims=True)
+    return np.where(values > floor, values, np.inf), vectors, means

@@ -1,0 +1,44 @@
+"""The quadratic forms of many assignments at once, for problems small enough to hold densely."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from designs.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Forms:
+    """diag(g) Q diag(g) for each row g of `scale`, which is zero on the entries not observed.
+
+    It does what a `Form` does, with an axis of assignments first.
+    """
+
+    Q: Floats
+    """One matrix for all assignments, or else one for each."""
+    scale: Floats
+
+    def __matmul__(self, right: Floats) -> Floats:
+        rows = right.mT * self.scale[:, None]
+        shared = self.Q.ndim == 2  # then one large product serves all
+        product = (rows.reshape(-1, len(self.Q)) if shared else rows) @ self.Q
+        return (product.reshape(rows.shape) * self.scale[:, None]).mT
+
+    def diagonal(self) -> Floats:
+        return np.linalg.diagonal(self.Q) * self.scale**2
+
+    def squared_norm(self) -> Floats:
+        return (Forms(self.Q**2, self.scale**2) @ np.ones((*self.scale.shape, 1))).sum(axis=(1, 2))
+
+    def collapsed(self, C: sparse.csr_array) -> "Forms":
+        """CᵀQC, for a C with a single one in each row."""
+        size, stack = C.shape[1], []
+        for g in self.scale:
+            seen = np.flatnonzero(g)
+            sums = sparse.csr_array((g[seen], (C.indices[seen], seen)), (size, len(g)))
+            stack.append(sums @ (sums @ self.Q).T)
+        return Forms(np.array(stack), np.ones((len(stack), size)))
+
+    def toarray(self) -> Floats:
+        return self.Q * self.scale[:, :, None] * self.scale[:, None]
