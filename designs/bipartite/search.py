@@ -1,5 +1,6 @@
 """The local search for a clustering of the diversion units. `moves.py` defines its terms."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -90,7 +91,7 @@ class Search:
         history = [(1 + phi) * squares - phi * masses]
         # On a small graph one sweep makes too few proposals to show that none would gain.
         fruitless, patience = 0, min(1 + 2000 // level.size, 10)
-        with progress_bar(self.max_sweeps, f"Clustering, phi = {phi:.3g}", self.progress) as bar:
+        with progress_bar(1, f"Clustering, phi = {phi:.3g}", self.progress) as bar:
             while len(history) <= self.max_sweeps and fruitless < patience:
                 gain = sum(level.sweep(phi, self.caps, rng))
                 so_far = history[-1] + gain - history[0]
@@ -98,7 +99,9 @@ class Search:
                     gain += self._merge(level, phi, rng)
                 fruitless = fruitless + 1 if gain <= _SETTLED * so_far else 0
                 history.append(history[-1] + gain)
-                bar.update()
+                # Gains shrink about geometrically, so their logarithm tracks the time that is left.
+                settled = math.log(gain / max(so_far, gain), _SETTLED) if gain else 1
+                bar.update(min(max(settled, len(history) / self.max_sweeps, bar.n), 1) - bar.n)
         return history
 
     def _merge(self, level: Level, phi: float, rng: np.random.Generator) -> float:
