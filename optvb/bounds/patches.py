@@ -6,31 +6,26 @@ other, so the result is the same on any number of workers, and is valid wherever
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from designs.arrays import Floats, Ints
-from designs.memory import require_memory
+from designs.errors import counted
+from optvb.bounds.cover import Cover, fits_exact
 from optvb.bounds.objectives import Frobenius, Trace
 from optvb.bounds.outcome import Outcome
 from optvb.bounds.plan import outer_function
 from optvb.bounds.request import Request
 from optvb.bounds.targeted import Target, Targeted
-from optvb.matrices import BlockMatrix, Matrix
+from optvb.matrices import BlockMatrix
 from optvb.matrices.patched import PatchedMatrix
 from optvb.matrices.pieces import Piece
 from optvb.problem.problem import Problem
 from optvb.solvers.monitor import Monitor
-from optvb.solvers.partition import PATCH_ORDER, partition
 from optvb.solvers.patch import Dual, Patch
 from optvb.solvers.program import Norm
 
-LARGEST_EXACT = 5000
-"""Up to this many connected potential outcomes, "auto" solves exactly."""
-_MOST_EXACT_CELLS = 4e8
 _PATCH_TOLERANCE = 1e-3
 _LEFT = 0.5
 """About what the other patches will leave of their Young's slack."""
@@ -42,13 +37,12 @@ _SETTLED = 1.25
 def applies(problem: Problem, request: Request) -> bool:
     if request.solver != "auto" or not request.suits_patches:
         return request.solver == "patches"
-    layout = problem.covariance._layout
-    large = layout.largest > LARGEST_EXACT or layout.cells > _MOST_EXACT_CELLS
+    large = not fits_exact(problem.covariance._layout)
     return large and not isinstance(problem.covariance, BlockMatrix)
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
-    cover, goal = _Cover.of(problem, request), _Goal(problem, request)
+    cover, goal = Cover.of(problem, request.solver == "auto"), _Goal(problem, request)
     best = PatchedMatrix.completing(cover.A, problem.unobservable, [], np.ones(len(cover.A)))
     values = goal.measure(best)
     lowest, weights = goal.value(values), goal.weights(values)
@@ -58,7 +52,7 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
         watch = monitor.part(sweep / sweeps, 1 / sweeps)
         bound, duals, count = _sweep(problem, cover, goal, weights, request, watch)
         values = goal.measure(bound)
-        if goal.value(values) <= lowest:
+        if goal.value(values) <= lowest * (1 + 1e-14):  # a hub can round any gain away
             best, lowest, solved = bound, goal.value(values), count
         change = (goal.weights(values) + 1e-300) / (weights + 1e-300)
         if monitor.expired or change.max() < _SETTLED * change.min():
@@ -70,6 +64,11 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
         f"It improves on Aronow–Samii's slack in {solved:,} of {len(cover.groups):,} patches, "
         "and is not known to be admissible."
     )
+    if cover.hubs.any():
+        outcome.notes.append(
+            f"The slack of {counted(cover.hubs.sum(), 'outcome')} with an outsize variance was not "
+            "optimized, since that would only move it onto their neighbours."
+        )
     if request.is_frobenius:
         outcome.gap = min(max(request.objective._degree, 1) * _gap(best, cover, duals), 1.0)
     if monitor.expired:
@@ -79,69 +78,6 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
             "no proven gap" if outcome.gap is None else f"a gap of {outcome.gap:.1e}"
         )
     return outcome
-
-
-@dataclass(frozen=True)
-class _Cover:
-    """The pairs of Ω that A uses, and the patch of each."""
-
-    A: Matrix
-    rows: Ints
-    columns: Ints
-    sizes: Floats
-    """|A| on each pair."""
-    groups: list[Ints]
-    whole: int
-    """The first so many groups are whole connected parts, to be solved exactly."""
-
-    @classmethod
-    def of(cls, problem: Problem, request: Request) -> "_Cover":
-        A = problem.covariance
-        rows, columns = problem.unobservable._pairs()
-        sizes = np.abs(A._entries(rows, columns))
-        rows, columns, sizes = (x[sizes > 0] for x in (rows, columns, sizes))
-        orders = np.bincount(A._layout.groups).astype(float)
-        exact = (orders > PATCH_ORDER / 4) & (orders <= LARGEST_EXACT) & (request.solver == "auto")
-        exact &= np.sum(orders[exact] ** 2) <= _MOST_EXACT_CELLS
-        part = A._layout.groups[rows]
-        inside, others = np.flatnonzero(exact[part]), np.flatnonzero(~exact[part])
-        inside = inside[np.argsort(part[inside], kind="stable")]
-        whole = np.split(inside, np.flatnonzero(np.diff(part[inside])) + 1) if inside.size else []
-        # Covariances count most: they are what a patch can offset, if it holds both of their ends.
-        heft = 3 * A._heft() - 2 * A.diagonal()
-        groups = [others[group] for group in partition(rows[others], columns[others], heft)]
-        cover = cls(A, rows, columns, sizes, whole + groups, len(whole))
-        cells = sum(len(cover.entries(group)[0]) ** 2 for group in cover.groups)
-        work = f"A bound of {len(cover.groups):,} patches"
-        require_memory(8.0 * cells, work, "Use aronow_samii, or cover fewer units with units=.")
-        return cover
-
-    def entries(self, group: Ints) -> tuple[Ints, Ints]:
-        """A patch's entries, heaviest first as LAPACK prefers, and its pairs' ends among them."""
-        entries, ends = np.unique(np.r_[self.rows[group], self.columns[group]], return_inverse=True)
-        order = np.argsort(-self.variances[entries], kind="stable")
-        return entries[order], np.argsort(order)[ends].reshape(2, -1)
-
-    @cached_property
-    def variances(self) -> Floats:
-        return self.A.diagonal()
-
-    def young(self, roots: Floats, group: Ints | slice = slice(None)) -> Floats:
-        """What Young's inequality puts on the first ends of some pairs, and then on the second."""
-        ratio = roots[self.columns[group]] / roots[self.rows[group]]
-        return np.r_[self.sizes[group] * ratio, self.sizes[group] / ratio]
-
-    def balanced(self, q: float, prices: Floats) -> tuple[Floats, Floats]:
-        """Roots for Young's inequality that suit the objective, and the diagonal that they add."""
-        ends, roots = np.r_[self.rows, self.columns], np.ones(len(prices))
-        for step in range(9):
-            added = np.bincount(ends, self.young(roots), len(roots))
-            if step == 8:
-                break
-            slopes = q * (self.variances + added) + prices
-            slopes = np.maximum(slopes, 1e-6 * np.median(slopes[slopes > 0]) if slopes.any() else 1)
-            roots = np.sqrt(slopes) if step == 0 else np.cbrt(roots * slopes)
-        return roots, added
 
 
 class _Goal:
@@ -178,7 +114,7 @@ class _Goal:
 
 def _sweep(
     problem: Problem,
-    cover: _Cover,
+    cover: Cover,
     goal: _Goal,
     weights: Floats,
     request: Request,
@@ -231,7 +167,7 @@ def _residual(B: PatchedMatrix) -> float:
     return float(abs(scale @ B._hidden @ scale).max())
 
 
-def _gap(B: PatchedMatrix, cover: _Cover, duals: list[tuple[Ints, Dual]]) -> float:
+def _gap(B: PatchedMatrix, cover: Cover, duals: list[tuple[Ints, Dual]]) -> float:
     """By weak duality: every Z ⪰ 0 has ‖B‖ ≥ ⟨Z, A⟩ / ‖Z°‖, with Z° its part off Ω.
 
     Z is the best mixture of A and the sum of the patches' terms.

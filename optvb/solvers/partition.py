@@ -10,7 +10,6 @@ from designs.arrays import Floats, Ints
 PATCH_ORDER = 200
 """About how many entries have their home in one patch."""
 _LARGEST_PATCH = 4 * PATCH_ORDER
-_OUTLIER = 1e4
 
 
 def partition(rows: Ints, columns: Ints, heft: Floats) -> list[Ints]:
@@ -18,13 +17,15 @@ def partition(rows: Ints, columns: Ints, heft: Floats) -> list[Ints]:
     if not len(rows):
         return []
     owner = np.where(heft[rows] >= heft[columns], rows, columns)
-    part = _parts(rows, columns)[owner]
-    # Hubs stand alone, since beside one a solver cannot see the other entries.
-    hub = heft[owner] > _OUTLIER * np.median(heft[owner])
-    part = np.where(hub, part.max() + 1 + owner, part)
-    order = np.lexsort((owner, part))
-    groups = np.split(order, np.flatnonzero(np.diff(part[order])) + 1)
+    order = np.argsort(owner, kind="stable")
+    groups = groups_of(order, _parts(rows, columns)[owner[order]])
     return [small for group in groups for small in _halved(group, rows, columns)]
+
+
+def groups_of(items: Ints, labels: Ints) -> list[Ints]:
+    """The items that have each label, in their order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(items[order], np.flatnonzero(np.diff(labels[order])) + 1) if len(items) else []
 
 
 def _parts(rows: Ints, columns: Ints) -> Ints:

@@ -12,7 +12,7 @@ from scipy import sparse
 import designs
 import optvb
 from optvb import Frobenius, Targeted, Trace
-from optvb.bounds import patches
+from optvb.bounds import cover
 from optvb.matrices.patched import PatchedMatrix
 from optvb.matrices.pieces import Piece
 from optvb.solvers import partition
@@ -135,7 +135,7 @@ def test_the_check_catches_a_damaged_bound(problem):
 def test_auto_patches_only_the_parts_that_are_too_large(monkeypatch):
     small = nx.watts_strogatz_graph(40, 4, 0.2, seed=2)
     problem = network_problem(440, nx.disjoint_union(small, nx.cycle_graph(400)))
-    monkeypatch.setattr(patches, "LARGEST_EXACT", 500)
+    monkeypatch.setattr(cover, "LARGEST_EXACT", 500)
     bound = optvb.optimize(problem)
     assert bound.certificate.solver == "patches"
     inside = np.r_[0:40, 440:480]
