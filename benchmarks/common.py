@@ -1,12 +1,17 @@
 """The benchmark network, the yardsticks, and the table that every benchmark prints."""
 
+import multiprocessing
+import os
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import suppress
 from typing import Any
 
 import networkx as nx
 import numpy as np
+import psutil
 
 import designs
 import optvb
@@ -50,3 +55,17 @@ def print_row(cells: Sequence[object], header: bool = False) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
     if header:
         print_row(["---"] * len(cells))
+
+
+def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result, and the peak resident bytes of that process and its workers together."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        process = psutil.Process(pool.submit(os.getpid).result())
+        future, peak = pool.submit(work, *arguments), 0
+        while not wait([future], timeout=0.05).done:
+            with suppress(psutil.NoSuchProcess):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+        for worker in process.children(recursive=True):  # idle ones would hold the pool open
+            worker.terminate()
+        return future.result(), peak

@@ -1,12 +1,11 @@
-"""Run independent jobs in order: in this process, on this machine's cores, or on a Dask cluster."""
+"""Run independent jobs in this process, on this machine's cores, or on a Dask cluster."""
 
 import pickle
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +17,7 @@ T = TypeVar("T")
 _SECONDS_WORTH_WORKERS = 4.0
 _JOBS_PER_THREAD = 3
 _CONNECTION_SECONDS = 10
+_WORKER_SECONDS = 120
 
 
 @dataclass(frozen=True)
@@ -39,27 +39,33 @@ class Workers:
                 'scheduler, such as "tcp://127.0.0.1:8786".'
             )
 
-    def map(self, jobs: Iterable[Callable[[], T]], count: int) -> Iterator[T]:
-        """The results of about `count` jobs, in order. Jobs are taken only as workers need them."""
+    def map(self, jobs: Iterable[Callable[[], T]], count: int, ordered: bool = True) -> Iterator[T]:
+        """The results of about `count` jobs, in order or else as they finish.
+
+        Jobs are taken only as workers need them, so they need not all be in memory.
+        """
         if self.client is not None:
-            return _on_cluster(iter(jobs), self.client)
-        return _on_cores(iter(jobs), count, self.n_jobs)
+            return _on_cluster(iter(jobs), self.client, ordered)
+        return _on_cores(iter(jobs), count, self.n_jobs, ordered)
 
 
-def _on_cores(jobs: Iterator[Callable[[], T]], count: int, n_jobs: int | None) -> Iterator[T]:
-    for first in islice(jobs, 1):
+def _on_cores(
+    jobs: Iterator[Callable[[], T]], count: int, n_jobs: int | None, ordered: bool
+) -> Iterator[T]:
+    for first in islice(jobs, n_jobs is None):
         start = time.perf_counter()
         result = first()
         slow = (time.perf_counter() - start) * (count - 1) > _SECONDS_WORTH_WORKERS
+        n_jobs = -1 if slow and _can_be_sent(first) else 1
         yield result
-        if n_jobs is None:
-            n_jobs = -1 if slow and _can_be_sent(first) else 1
     if n_jobs in (1, None) or count <= 1:
         yield from (job() for job in jobs)
     else:
         from joblib import Parallel, delayed
 
-        yield from Parallel(n_jobs, return_as="generator")(delayed(job)() for job in jobs)
+        mode = "generator" if ordered else "generator_unordered"
+        run = Parallel(n_jobs, return_as=mode, batch_size="auto" if ordered else 1, max_nbytes=None)
+        yield from run(delayed(job)() for job in jobs)
 
 
 def _can_be_sent(job: object) -> bool:
@@ -73,18 +79,32 @@ def _can_be_sent(job: object) -> bool:
     return True
 
 
-def _on_cluster(jobs: Iterator[Callable[[], T]], client: Any) -> Iterator[T]:
+def _on_cluster(jobs: Iterator[Callable[[], T]], client: Any, ordered: bool) -> Iterator[T]:
     """Data travels inside the task, never by scatter, so Dask can rerun what a dead worker held."""
     with ExitStack() as stack:
         if isinstance(client, str):
             client = stack.enter_context(_connect(client))
-        window = _JOBS_PER_THREAD * max(sum(client.nthreads().values()), 1)
+        from distributed import as_completed
+
+        threads = sum(client.nthreads().values())
+        if not threads:
+            _await_worker(client)
         submitted = (client.submit(_call, job, pure=False) for job in jobs)
-        pending = deque(islice(submitted, window))
-        for following in chain(submitted, [None] * len(pending)):
-            yield pending.popleft().result()
-            if following is not None:
-                pending.append(following)
+        pending = list(islice(submitted, _JOBS_PER_THREAD * max(threads, 1)))
+        while pending:
+            done = pending[0] if ordered else next(as_completed(pending, loop=client.loop))
+            pending.remove(done)
+            yield done.result()
+            pending += islice(submitted, 1)
+
+
+def _await_worker(client: Any) -> None:
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise InputError(
+            f"The cluster has had no worker for {_WORKER_SECONDS} s. Start one, or omit client=."
+        ) from None
 
 
 def _call(job: Callable[[], T]) -> T:

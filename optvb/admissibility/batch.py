@@ -3,21 +3,22 @@
 import hashlib
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 from designs.design import Design
 from designs.errors import InputError
 from designs.exposures.mappings import Exposure, exposure_for
 from designs.inputs import as_count
 from designs.progress import progress_bar
+from designs.workers import Workers
 from optvb import __version__
 from optvb.admissibility import catalogue
 from optvb.admissibility.audit import audit
@@ -40,6 +41,7 @@ def audit_batch(
     rng: int = 0,
     n_jobs: int = -1,
     progress: bool = True,
+    client: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Audit every combination. A case that fails is a row with the verdict "error".
@@ -55,11 +57,13 @@ def audit_batch(
         rng: The seed of every case that simulates.
         n_jobs: The number of worker processes; -1 for all cores.
         progress: Whether to show a progress bar.
+        client: A Dask client, or a scheduler's address, to use in place of local cores.
         options: Further options of `audit`.
     """
     if not isinstance(designs, Mapping) or not all(isinstance(d, Design) for d in designs.values()):
         raise TypeError("designs must be a mapping from label to design.")
     inspect.signature(audit).bind(None, None, **options)
+    workers = Workers(n_jobs, client)
     axes = [
         designs,
         {"own arm": {}} if exposures is None else exposures,
@@ -87,16 +91,12 @@ def audit_batch(
             key: case for key, case in zip(keys, cases, strict=True) if key not in journal.rows
         }
         bar.update(len(cases) - len(pending))
-        for key, row in _run(pending, n_jobs):
+        jobs = (partial(_keyed, key, case) for key, case in pending.items())
+        for key, row in workers.map(jobs, len(pending), ordered=False):
             journal.record(key, row)
             bar.update()
         table = pd.DataFrame([journal.rows[key] for key in keys], columns=COLUMNS)
     return table.astype(dict.fromkeys(_FIGURES, float))
-
-
-def _run(cases: dict[str, "_Case"], n_jobs: int) -> Iterator[tuple[str, dict[str, Any]]]:
-    workers = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-    return workers(delayed(_keyed)(key, case) for key, case in cases.items())
 
 
 def _keyed(key: str, case: "_Case") -> tuple[str, dict[str, Any]]:

@@ -1,37 +1,56 @@
 """The Frobenius bound, one connected component at a time."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
-from designs.arrays import Array
+from designs.arrays import Array, Bools, Floats
+from designs.workers import Workers
 from optvb.matrices import BlockMatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.frobenius import Quality, solve
 from optvb.solvers.monitor import Monitor
 
 _OVERHEAD_ORDER = 100
+_DOMINANT = 0.25
 
 
-def frobenius_bound(problem: Problem, solver: str, monitor: Monitor) -> tuple[BlockMatrix, Quality]:
-    layout = problem.covariance._layout
-    costs = [float(max(stack.shape[1], _OVERHEAD_ORDER)) ** 3 for stack in layout.stacks]
-    total = sum(cost * len(stack) for cost, stack in zip(costs, layout.stacks, strict=True))
-    stacks, qualities, done = [], [], 0.0
-    for A, omega, cost in zip(
-        problem.covariance._blocks, problem.unobservable._blocks, costs, strict=True
-    ):
-        stacks.append(np.empty_like(A))
-        for equal in equal_blocks(A, omega):
-            share = cost * len(equal) / total
-            stacks[-1][equal], quality = solve(
-                A[equal[0]], omega[equal[0]], solver, monitor.part(done, share)
+def frobenius_bound(
+    problem: Problem, solver: str, monitor: Monitor, workers: Workers
+) -> tuple[BlockMatrix, Quality]:
+    A, omega = problem.covariance._blocks, problem.unobservable._blocks
+    parts = [(k, equal) for k in range(len(A)) for equal in equal_blocks(A[k], omega[k])]
+    costs = np.array([float(max(A[k].shape[1], _OVERHEAD_ORDER)) ** 3 for k, _ in parts])
+    shares = costs / costs.sum()
+    # One part that is most of the work is better off with every core, and with a progress bar.
+    if workers == Workers() and shares.max() > _DOMINANT:
+        workers = Workers(n_jobs=1)
+
+    def jobs() -> Iterator[Callable[[], tuple[Floats, Quality]]]:
+        for (k, equal), done, share in zip(parts, np.cumsum(shares), shares, strict=True):
+            watch = monitor.part(done - share, share) if workers == Workers(n_jobs=1) else None
+            block = A[k][equal[0]], omega[k][equal[0]], solver
+            yield (
+                partial(solve, *block, watch)
+                if watch
+                else partial(_solve_apart, *block, monitor.tolerance, monitor.remaining)
             )
-            qualities += [quality] * len(equal)
-            done += share
-            monitor.report(done)
-    return BlockMatrix(layout, stacks), Quality.total(qualities)
+
+    stacks, qualities = [np.empty_like(stack) for stack in A], []
+    solved = workers.map(jobs(), len(parts))
+    for (k, equal), done, (B, quality) in zip(parts, np.cumsum(shares), solved, strict=True):
+        stacks[k][equal] = B
+        qualities += [quality] * len(equal)
+        monitor.report(done)
+    return BlockMatrix(problem.covariance._layout, stacks), Quality.total(qualities)
+
+
+def _solve_apart(
+    A: Floats, unobservable: Bools, solver: str, tolerance: float, seconds: float
+) -> tuple[Floats, Quality]:
+    return solve(A, unobservable, solver, Monitor.lasting(tolerance, seconds))
 
 
 def equal_blocks(*stacks: Array) -> Iterator[list[int]]:

@@ -17,6 +17,11 @@ class Monitor:
     report: Callable[[float], None] = lambda share: None
     """Hears the share of the work that is done."""
 
+    @classmethod
+    def lasting(cls, tolerance: float, seconds: float) -> "Monitor":
+        """For a worker, whose clock is its own."""
+        return cls(tolerance, time.monotonic() + seconds)
+
     @property
     def remaining(self) -> float:
         return self.deadline - time.monotonic()

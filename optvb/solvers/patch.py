@@ -4,7 +4,6 @@ A patch must cancel A on its own pairs of Ω and leave any others as they are. A
 semidefinite S that do so, it takes the one that minimizes ⟨S, W⟩ + ½q‖A + diag(rest) + S‖².
 """
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,7 +57,7 @@ class Patch:
         pairs = Pairs(self.unobservable)
         R = self.A + np.diag(self.rest)
         pairs.put(R, pairs.of(self.A) * pairs.of(self.own))
-        monitor = Monitor(self.tolerance, time.monotonic() + self.seconds)
+        monitor = Monitor.lasting(self.tolerance, self.seconds)
         with blas_threads(len(R)):
             V, U = self._factors(R, pairs, monitor)
             unit = unit_for(R.diagonal() + self.young)
