@@ -31,6 +31,7 @@ def erl(
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
+    client: Any = None,
 ) -> ErlResult:
     """The mean effect on the outcome units of treating every diversion unit, against none.
 
@@ -49,11 +50,14 @@ def erl(
         rng: The seed of a simulation. It gives the same result for any `n_jobs`.
         n_jobs: The number of worker processes. By default all cores are used for long work.
         progress: Whether long work shows a progress bar.
+        client: A Dask client, or a scheduler's address, to simulate on in place of local cores.
     """
     level = as_confidence_level(confidence_level)
     data = line_up(outcome, assignment, design, weights)
     # Simulation error is a share of the standard error that does not grow with the units.
-    plan = partial(Sweep.plan, events=0, draws=draws, rng=rng, n_jobs=n_jobs, progress=progress)
+    plan = partial(
+        Sweep.plan, events=0, draws=draws, rng=rng, n_jobs=n_jobs, progress=progress, client=client
+    )
     moments = exposure_moments(design, data.weights, data.labels, plan)
     exposures = data.weights @ data.assignment
     found = estimates(data.outcomes, exposures, moments, _visit(moments.blocks, progress))

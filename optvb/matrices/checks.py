@@ -11,12 +11,15 @@ from optvb.matrices.base import Matrix
 from optvb.matrices.blocks import BlockMatrix
 from optvb.matrices.form import LARGEST_DECOMPOSED, Form
 from optvb.matrices.layout import Layout
+from optvb.matrices.sparse import SparseMatrix
 from optvb.solvers.linalg import is_definite
 
 
 def as_symmetric(matrix: Any, name: str, order: int | None = None) -> Any:
     """A user's matrix as a dense or CSR array of floats, checked and made exactly symmetric."""
-    if isinstance(matrix, Matrix) and matrix._outer is None:
+    if isinstance(matrix, SparseMatrix) and matrix._scale is None:
+        matrix = matrix._correction
+    elif isinstance(matrix, Matrix) and matrix._outer is None:
         matrix = BlockMatrix._of(matrix)._among(np.ones(len(matrix), dtype=bool))
     is_sparse = sparse.issparse(matrix)
     matrix = sparse.csr_array(matrix).astype(float) if is_sparse else as_floats(matrix, name)

@@ -7,10 +7,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from designs.arrays import Floats
-from optvb.matrices.csr import lookup
+from optvb.matrices.csr import lookup, positions
 from optvb.matrices.layout import Layout
 
 LARGEST_DECOMPOSED = 5000
+_CHUNK_CELLS = 2**22
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,14 @@ class Form:
     def squared_norm(self) -> float:
         """The sum of the squares of all entries."""
         total = self.E.data @ self.E.data
-        if self.F is not None:
-            TG = self.T @ (self.F.T @ self.F)
-            total += 2 * (self.F.T @ (self.E @ self.F)).multiply(self.T).sum()
-            total += TG.multiply(TG.T).sum()
+        if self.F is None or self.T is None:
+            return float(total)
+        T, G = self.T, sparse.csr_array(self.F.T @ self.F)
+        cross = sparse.csr_array(self.F.T @ (self.E @ self.F))
+        total += 2 * cross.data @ lookup(T, *positions(cross))
+        step = max(_CHUNK_CELLS * T.shape[0] // max(T.nnz, 1), 1)
+        for part in (slice(start, start + step) for start in range(0, T.shape[0], step)):
+            total += (T[part] @ G).multiply(G[part] @ T).sum()
         return float(total)
 
     def scaled(self, factors: Floats) -> "Form":

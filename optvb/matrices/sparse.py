@@ -72,6 +72,11 @@ class SparseMatrix(Matrix):
         self._outer = scale if offset else None
         self.shape, self.dtype = pattern.places.shape, values.dtype
 
+    @classmethod
+    def _of(cls, matrix: sparse.csr_array, layout: Layout) -> "SparseMatrix":
+        """A matrix that is zero but for its stored entries."""
+        return cls(Pattern.of(matrix, layout), matrix.data)
+
     @property
     def _layout(self) -> Layout:
         return self._pattern.layout
@@ -139,8 +144,7 @@ class SparseMatrix(Matrix):
             more = self._rare_unlisted(threshold)
             rows, columns = np.r_[rows, more[0]], np.r_[columns, more[1]]
         listed = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), self.shape)
-        pattern = Pattern.of(listed, self._layout)
-        return SparseMatrix(pattern, np.ones(pattern.places.nnz, bool))
+        return SparseMatrix._of(listed, self._layout)
 
     def _rare_unlisted(self, threshold: float) -> tuple[Ints, Ints]:
         """Pairs within one block that are rare without being near: mostly two rare events."""
@@ -182,9 +186,9 @@ class SparseMatrix(Matrix):
         Q.data -= u[rows] * u[columns] * _over_joint(np.asarray(pattern.excess)[places])
         kinds, codes = np.unique(distant.kinds[entries], return_inverse=True)
         work = f"Estimating with {len(kinds):,} kinds of neighbourhood"
-        require_memory(70 * distant.cells(kinds), work, SCATTERED)
+        require_memory(30 * distant.cells(kinds), work, SCATTERED)
         T = sparse.vstack([table for _, table in distant.rows(kinds)], format="csr")
-        T.data = _over_joint(T.data)
+        T.data /= 1 + T.data
         return Form(Q, sparse.csr_array(sparse.diags_array(u) @ one_hot(codes)), T)
 
     @cached_property

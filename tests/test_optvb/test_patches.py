@@ -173,3 +173,11 @@ def test_a_large_sparse_target_is_checked_without_being_made_dense():
     assert Targeted(ring + 2.5 * sparse.eye_array(30_000)).strictly_monotone
     with pytest.raises(optvb.InputError, match="not positive semidefinite"):
         Targeted(ring + 1.5 * sparse.eye_array(30_000))
+
+
+def test_large_sparse_matrices_of_ones_own_are_patched_too():
+    source = network_problem(2600)
+    problem = optvb.Problem.from_matrices(source.covariance, source.unobservable)
+    own, designed = (optvb.optimize(each, n_jobs=1) for each in (problem, source))
+    assert own.certificate.solver == "patches"
+    assert Frobenius()(own) == pytest.approx(Frobenius()(designed))
