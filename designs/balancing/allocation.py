@@ -17,8 +17,8 @@ from designs.inputs import as_choice, as_count
 from designs.memory import require_memory
 
 _SOLVERS_IN_WORDS = {
-    "branch_and_bound": "solved exactly by branch and bound",
-    "highs": "solved exactly by HiGHS",
+    "branch_and_bound": "found exactly by branch and bound",
+    "highs": "found exactly by HiGHS",
     "local_search": "found by local search, not proven optimal",
     "relaxation": "rounded from a semidefinite relaxation",
 }
@@ -42,12 +42,12 @@ class KernelAllocation(Enumerated):
         candidates: The number of splits to mix: by default 100, or 2,000 where they are equally
             weighted.
         solver: How the best splits are found: exactly, by "branch_and_bound" or "highs", or by
-            "local_search". "auto" is exact up to 28 units.
+            "local_search". "auto" is exact up to 30 units.
         scale: "none", "standardize" or "whiten". "auto" uses a numeric array as given, and
             standardizes anything else.
         degree: That of the polynomial kernel.
         bandwidth: What a nonlinear kernel divides the centred covariates by. The default is their
-            root mean square norm.
+            root mean square norm, or for the exponential kernel their largest.
         rng: The seed of the search, which also breaks ties.
     """
 

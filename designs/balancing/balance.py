@@ -7,7 +7,7 @@ import pandas as pd
 
 from designs.arrays import Floats, Ints, Seed
 from designs.balancing.outcomes import arm_means, arm_weights, as_two_arms
-from designs.balancing.scaling import centred
+from designs.balancing.scaling import centred, standardized
 from designs.covariates import Covariates
 from designs.design import Design
 from designs.errors import InputError
@@ -41,11 +41,9 @@ def balance_table(
     first, second = as_two_arms(contrast, weights.shape[1])
     if empty := [arm for arm in (first, second) if arm not in z]:
         raise InputError(f"Arm {empty[0]} is empty, so there is nothing to compare it with.")
-    deviations = centred(table.values)
-    spread = deviations.std(axis=0, ddof=1)
-    standardized = deviations / np.where(spread > 0, spread, np.inf)
+    deviations, scores = centred(table.values), standardized(table.values)
 
-    def gaps(assignments: Ints, values: Floats = standardized) -> Floats:
+    def gaps(assignments: Ints, values: Floats = scores) -> Floats:
         high, low = (arm_means(values, assignments, weights, arm) for arm in (first, second))
         return high - low
 

@@ -35,7 +35,7 @@ def kernel_features(values: Floats, kernel: Any, degree: Any, bandwidth: Any) ->
     with one_thread():
         if name is None:
             return unit_rows(_factor_of_function(values, kernel))
-        gram = _gram(_in_bandwidths(values, bandwidth), name, degree)
+        gram = _gram(_in_bandwidths(values, bandwidth, name), name, degree)
         return unit_rows(pivoted_cholesky(gram)[0])
 
 
@@ -45,10 +45,12 @@ def pivoted_cholesky(gram: Floats) -> tuple[Floats, Ints]:
     return np.tril(lower[:, :rank])[np.argsort(pivots)], pivots - 1
 
 
-def _in_bandwidths(values: Floats, bandwidth: Any) -> Floats:
+def _in_bandwidths(values: Floats, bandwidth: Any, name: str) -> Floats:
     if bandwidth is not None:
         return centred(values) / as_positive(bandwidth, "bandwidth")
     points = unit_rows(centred(values))
+    if name == "exponential":  # one outlier would otherwise be all that it sees
+        return points
     return points / (np.sqrt(np.sum(points**2) / len(points)) or 1)
 
 

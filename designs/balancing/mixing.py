@@ -13,14 +13,14 @@ _GAP = 1e-6
 _NEWTON_STEPS = 50
 _POWERS = (2, 8, 32, 128, 512)
 _ITERATIONS = 60
-_PENALTY = 4.0
+_PENALTY = 100.0
 
 
 def best_weights(imbalances: Floats) -> Floats:
     """Algorithm 2: probabilities θ for the rows a = Fᵀu that minimize λ_max(Σ θ aaᵀ).
 
     With x = θ / λ_max that is to maximize Σx subject to Σ x aaᵀ ⪯ I and x ≥ 0, which a barrier
-    method does to a relative gap of 1e-6.
+    method does to a relative gap of 1e-4 or less.
     """
     sizes = np.sum(imbalances**2, axis=1)
     if (perfect := sizes <= 1e-20).any():
@@ -32,7 +32,7 @@ def best_weights(imbalances: Floats) -> Floats:
         mu /= 5
         x = _centre(A, x, mu)
     # What is left on a split that the optimum does not use is the barrier's doing.
-    x[x * sizes < 100 * mu * sizes.min()] = 0
+    x[x < 100 * mu] = 0
     return x / x.sum()
 
 

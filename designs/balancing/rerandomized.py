@@ -1,6 +1,7 @@
 """Rerandomization, after Morgan and Rubin (2012)."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from designs.arrays import Floats, Ints, Seed
 from designs.balancing.caveats import few_assignments
 from designs.balancing.outcomes import arm_means, arm_weights
 from designs.balancing.scaling import scaled
+from designs.classical.fixed import FixedSizes
 from designs.covariates import Covariates
 from designs.design import Design
 from designs.errors import InputError
@@ -18,9 +20,10 @@ from designs.inputs import as_positive
 from designs.sweep import Sweep, _is_small
 
 _RAREST = 1e-5
+_NO_LIMIT = 1e300
 _PILOT_ACCEPTED = 400
 _PILOT_DRAWS = (10_000, 2_000_000)
-_BATCH_CELLS = 2**18
+_BATCH_CELLS = 2**19
 _PATIENCE = 1000
 """Drawing gives up after this many times the candidates that one acceptance should take."""
 
@@ -119,17 +122,27 @@ class Rerandomized(Design):
             rows, chances = self._accepted
             return rows[rng.choice(len(rows), size, p=chances)]
         assignments, found, fruitless = np.empty((size, self.n), dtype=np.int64), 0, 0
+        propose = self._proposer()
         while found < size:
-            wanted = math.ceil((size - found) / self.acceptance)
-            candidates = self.design._draw(min(wanted, max(_BATCH_CELLS // self.n, 8)), rng)
+            draws = min(math.ceil((size - found) / self.acceptance), _BATCH_CELLS // self.n + 1)
+            candidates = propose(draws, rng)
             kept = candidates[self._imbalance(candidates) <= self.threshold][: size - found]
             assignments[found : found + len(kept)] = kept
-            found, fruitless = found + len(kept), 0 if len(kept) else fruitless + len(candidates)
+            found, fruitless = found + len(kept), 0 if len(kept) else fruitless + draws
             if fruitless * self.acceptance > _PATIENCE:
                 raise InputError(
                     f"The acceptance rule was not met in {fruitless:,} draws. Raise the threshold."
                 )
         return assignments
+
+    def _proposer(self) -> Callable[[int, np.random.Generator], Ints]:
+        """The base design's sampler, or a faster one that leaves out draws that surely fail."""
+        if not isinstance(self.design, FixedSizes) or self.arms != 2:
+            return self.design._draw
+        from designs.balancing.screening import screen_for, survivors
+
+        screen = screen_for(self.design, self.features, self._weights)
+        return lambda draws, rng: survivors(screen, draws, self.threshold * (1 + 1e-9), rng)
 
     def _enumerate(self) -> tuple[Ints, Floats]:
         rows, chances = self._accepted
@@ -180,6 +193,6 @@ def _quantile(distances: Floats, chances: Floats, share: float) -> float:
     order = np.argsort(distances)
     reached = distances[order[: np.searchsorted(np.cumsum(chances[order]), share - 1e-12) + 1]]
     last = reached[np.isfinite(reached)].max(initial=0)
-    if share == 1 and last:
-        return float(np.finfo(float).max)
+    if share == 1 and last:  # later draws may exceed the trial's largest
+        return _NO_LIMIT
     return float(last * (1 + 1e-9) + 1e-18)

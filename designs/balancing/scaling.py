@@ -27,10 +27,10 @@ def scaled(covariates: Covariates, scale: str) -> Floats:
     if scale == "none" or (scale == "auto" and bare):
         return covariates.values
     if scale == "whiten":
-        return _whitened(_standardized(covariates.values))
+        return _whitened(standardized(covariates.values))
     # Indicators keep their size, or else one rare category would outweigh everything.
     return np.where(
-        covariates.categorical, centred(covariates.values), _standardized(covariates.values)
+        covariates.categorical, centred(covariates.values), standardized(covariates.values)
     )
 
 
@@ -56,7 +56,8 @@ def principal_axes(values: Floats) -> tuple[Floats, Floats]:
     return axes[:, kept], lengths[kept]
 
 
-def _standardized(values: Floats) -> Floats:
+def standardized(values: Floats) -> Floats:
+    """Columns of mean 0 and variance 1. A constant one becomes zero."""
     values = centred(values)
     varies = values.any(axis=0)
     values[:, varies] /= np.abs(values[:, varies]).max(axis=0)
@@ -65,9 +66,9 @@ def _standardized(values: Floats) -> Floats:
     return values
 
 
-def _whitened(standardized: Floats) -> Floats:
+def _whitened(values: Floats) -> Floats:
     """Uncorrelated columns of variance 1, between whose rows distance is Mahalanobis's."""
-    n, axes = len(standardized), principal_axes(standardized)[0]
+    n, axes = len(values), principal_axes(values)[0]
     if axes.shape[1] >= n - 1:  # all units would be equally far apart
         axes = axes[:, : n // 2]
     return axes * np.sqrt(n - 1) if axes.size else np.zeros((n, 1))

@@ -3,12 +3,10 @@
 import numpy as np
 
 from designs.arrays import Floats, Ints
-from designs.balancing.stepping import compiled
-
-_vectorized = compiled(fastmath={"reassoc"})
+from designs.balancing.compiling import compiled, vectorized
 
 
-@_vectorized
+@vectorized
 def branch_and_bound(F: Floats, count: int, tolerance: float) -> Ints:
     """The `count` best splits with u[0] = 1, for K = FFᵀ, or all if there are fewer.
 

@@ -9,8 +9,8 @@ from designs.balancing.kernels import pivoted_cholesky
 from designs.errors import InputError
 from designs.inputs import as_choice
 
-_MOST_UNITS = {"branch_and_bound": 36, "highs": 24}
-_EXACT_BY_DEFAULT = 28
+_MOST_UNITS = {"branch_and_bound": 40, "highs": 24}
+_EXACT_BY_DEFAULT = 30
 _FEWEST_STARTS = 8
 _SWAPS_TO_TRY = 2**22
 """About how many swaps a descent after each of one start's kicks may look at, all together."""

@@ -10,20 +10,16 @@ So rounding, which decides the order of such ties, does not shift the coins.
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numba import config, njit
+from numba import config
 
 from designs.arrays import Floats, Ints
+from designs.balancing.compiling import compiled, inlined, vectorized
 
 _LIVE = -1
 _CELLS_PER_JOB = 2**15
-
-compiled = partial(njit, cache=True, nogil=True, error_model="numpy")
-_vectorized = compiled(fastmath={"reassoc", "contract"})
-_inlined = compiled(inline="always")
 
 
 class Course(NamedTuple):
@@ -76,7 +72,7 @@ def _walks(course: Course, coins: Floats, assignments: Ints) -> None:
         assignments[row][order] = arms
 
 
-@_inlined
+@inlined
 def _step(z: Floats, u: Floats, pivot: int, others: int, coin: float) -> tuple[float, int]:
     """A step of mean zero to the boundary, and who reaches it: the pivot or one below `others`."""
     up, down = max(1 - z[pivot], 0.0), max(1 + z[pivot], 0.0)
@@ -90,7 +86,7 @@ def _step(z: Floats, u: Floats, pivot: int, others: int, coin: float) -> tuple[f
     return (up, top) if coin * (up + down) < down else (-down, bottom)
 
 
-@_vectorized
+@vectorized
 def _dense_walk(
     full: Floats, order: Ints, z: Floats, arms: Ints, coins: Floats, floor: float
 ) -> None:
@@ -120,7 +116,7 @@ def _dense_walk(
                     row[j] -= multiple * column[j]
 
 
-@_vectorized
+@vectorized
 def _thin_walk(
     rows: Floats, order: Ints, z: Floats, arms: Ints, coins: Floats, floor: float
 ) -> None:
@@ -162,7 +158,7 @@ def _thin_walk(
         arms[frozen] = (z[pivot] if frozen == pivot else z[frozen] + delta * u[frozen]) > 0
 
 
-@_inlined
+@inlined
 def _direction(W: Floats, y: Floats, image: Floats, v: Floats) -> float:
     """Set `image` to Wy and v to −Hy, and return yᵀHy."""
     leverage = 0.0
@@ -180,7 +176,7 @@ def _direction(W: Floats, y: Floats, image: Floats, v: Floats) -> float:
     return leverage
 
 
-@_inlined
+@inlined
 def _eliminate(W: Floats, y: Floats, floor: float, image: Floats, v: Floats) -> None:
     """Take yyᵀ out of H⁻¹ by Potter's square-root update, and set v to −Hy for the new H."""
     rest = max(1 - _direction(W, y, image, v), floor)
@@ -193,7 +189,7 @@ def _eliminate(W: Floats, y: Floats, floor: float, image: Floats, v: Floats) -> 
         v[a] /= rest
 
 
-@_inlined
+@inlined
 def _reach(w: Floats, v: Floats, up: float, down: float) -> float:
     """The larger ‖w‖² after either of the pivot's own two steps."""
     high = low = 0.0
@@ -203,7 +199,7 @@ def _reach(w: Floats, v: Floats, up: float, down: float) -> float:
     return max(high, low)
 
 
-@_vectorized
+@vectorized
 def _settle(
     Y: Floats, lengths: Floats, z: Floats, u: Floats, v: Floats, w: Floats, others: int
 ) -> float:

@@ -28,7 +28,7 @@ from designs.memory import require_memory
 if TYPE_CHECKING:
     from designs.balancing.stepping import Course
 
-_SMALLEST_PHI = 1e-8
+SMALLEST_PHI = 1e-8
 """A smaller φ walks as this one, whose guarantees imply its own to a factor of 1 + 1e-8."""
 _UNITS_PER_THIN_FEATURE = 6
 _FRONTIER = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 0.99, 1.0)
@@ -51,7 +51,7 @@ class GSW(Design):
             standardizes anything else. The result is divided by its largest row norm.
         degree: That of the polynomial kernel.
         bandwidth: What a nonlinear kernel divides the centred covariates by. The default is their
-            root mean square norm.
+            root mean square norm, or for the exponential kernel their largest.
     """
 
     def __init__(
@@ -90,7 +90,9 @@ class GSW(Design):
         """An n × n matrix that exceeds the 0/1 assignment's covariance in every direction."""
         self._require_guarantees()
         require_memory(24.0 * self.n**2, "The covariance bound", "Use mse_bound() instead.")
-        return self._times_bound(np.eye(self.n), self.phi) / 4
+        axes, (inside, outside) = self._axes[0], self._spectrum(self.phi)
+        shrunk = axes * np.sqrt(np.maximum(outside - inside, 0))
+        return (outside * np.eye(self.n) - shrunk @ shrunk.T) / 4
 
     def mse_bound(self, treated: Any, control: Any = None) -> float:
         """The ridge-loss limit on the mean squared error of the Horvitz–Thompson estimator.
@@ -145,13 +147,11 @@ class GSW(Design):
         errors = 2 * (walk.sample(draws, rng=rng) - self.p)
         X, variances = self.features, 4 * self.p * (1 - self.p)
         independent = variances @ np.sum(X**2, axis=1) or 1
-        lengths = self._axes[1]
-        weakest = lengths[-1] ** 2 if len(lengths) == self.n else 0
         row = {
             "phi": phi,
             "imbalance": np.sum((errors @ X) ** 2) / draws / independent,
-            "imbalance_bound": np.vdot(X, self._times_bound(X, phi)) / independent,
-            "worst_case_bound": 1 / (phi + (1 - phi) * weakest) / variances.max(),
+            "imbalance_bound": self._bound_on(X, phi) / independent,
+            "worst_case_bound": self._spectrum(phi)[1] / variances.max(),
         }
         if mu is not None:
             row["mse"] = np.mean((errors @ mu) ** 2) / self.n**2
@@ -172,17 +172,19 @@ class GSW(Design):
         return y1 / (2 * self.p) + y0 / (2 * (1 - self.p))
 
     def _ridge_loss(self, mu: Floats, phi: float) -> float:
-        """μᵀΣμ / n², as a sum of squares."""
-        axes, lengths = self._axes
-        along = mu @ axes
-        explained = np.sum(along**2 / (phi + (1 - phi) * lengths**2))
-        return float(explained + np.sum((mu - axes @ along) ** 2) / phi) / self.n**2
+        return float(self._bound_on(mu, phi)) / self.n**2
 
-    def _times_bound(self, matrix: Floats, phi: float) -> Floats:
-        """Σ times the matrix."""
-        axes, lengths = self._axes
-        along = axes.T @ matrix
-        return (matrix - axes @ along) / phi + axes / (phi + (1 - phi) * lengths**2) @ along
+    def _bound_on(self, columns: Floats, phi: float) -> float:
+        """The sum of vᵀΣv over the columns v, as a sum of squares, so that nothing cancels."""
+        axes, (inside, outside) = self._axes[0], self._spectrum(phi)
+        along = columns.T @ axes
+        return np.sum(along**2 * inside) + outside * np.sum((columns - axes @ along.T) ** 2)
+
+    def _spectrum(self, phi: float) -> tuple[Floats, float]:
+        """The eigenvalues of Σ along the axes of X, and outside them."""
+        phi = max(phi, SMALLEST_PHI)
+        inside = 1 / (phi + (1 - phi) * self._axes[1] ** 2)
+        return inside, 1 / phi if len(inside) < self.n else inside.max()
 
     @cached_property
     def _axes(self) -> tuple[Floats, Floats]:
@@ -194,7 +196,7 @@ class GSW(Design):
     def _course(self) -> "Course":
         from designs.balancing.stepping import Course
 
-        phi, (axes, lengths) = max(self.phi, _SMALLEST_PHI), self._axes
+        phi, (axes, lengths) = max(self.phi, SMALLEST_PHI), self._axes
         pull = (1 - phi) * lengths**2
         Y = (axes * np.sqrt(pull / (phi + pull)))[:, pull > 0]
         if self.balanced:  # a constant feature of infinite weight

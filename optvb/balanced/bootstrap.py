@@ -24,13 +24,31 @@ def bootstrap_test(
     *,
     effect: float = 0.0,
     alternative: str = "two-sided",
-    replace: bool = True,
+    corrected: bool = True,
     draws: int = 499,
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> Significance:
-    """Test that every unit has the same given effect, by allocating resampled units anew."""
+    """Test that every unit has the same given effect, by allocating resampled units anew.
+
+    Unlike `randomization_test`, it has power under a pure strategy. In return it assumes that the
+    units are an independent sample from a population, and its level is only approximate.
+
+    Args:
+        outcome: One value per unit.
+        assignment: The assignment that was used.
+        design: The kernel allocation that it was drawn from, which each draw solves again.
+        effect: Every unit's effect, under the hypothesis.
+        alternative: "two-sided", "greater" or "less".
+        corrected: A rich kernel puts the copies of a resampled unit in opposite arms, where their
+            noise cancels, and the test then rejects too often. The correction scales each draw to
+            restore that noise. False gives the test as published.
+        draws: The number of resamples.
+        rng: Their seed. It gives the same result for any `n_jobs`.
+        n_jobs: The number of worker processes. By default all cores are used for long work.
+        progress: Whether long work shows a progress bar.
+    """
     effect, draws = as_hypothesis(effect, alternative), as_count(draws, "draws", 1)
     if not isinstance(design, KernelAllocation):
         raise InputError(
@@ -42,7 +60,7 @@ def bootstrap_test(
     y -= np.median(y)
     seeds = np.random.default_rng(rng).integers(2**63, size=draws)
     batches = np.split(seeds, range(_DRAWS_PER_JOB, draws, _DRAWS_PER_JOB))
-    jobs = (partial(_replicates, design, y, replace, batch) for batch in batches)
+    jobs = (partial(_replicates, design, y, corrected, batch) for batch in batches)
     others: list[float] = []
     with progress_bar(draws, "resampling", progress) as bar:
         for found in Workers(n_jobs).map(jobs, len(batches)):
@@ -60,15 +78,16 @@ def bootstrap_test(
     )
 
 
-def _replicates(design: KernelAllocation, y: Floats, replace: bool, seeds: Ints) -> list[float]:
-    n = design.n
-    size = n if replace else 2 * -(-n // 4)
-    found = []
+def _replicates(design: KernelAllocation, y: Floats, corrected: bool, seeds: Ints) -> list[float]:
+    n, found = design.n, []
     for rng in map(np.random.default_rng, seeds):
-        units = rng.choice(n, size, replace=replace)
+        units = rng.integers(n, size=n)
         splits, chances = design._solve(design.features[units], rng)
         split = rng.choice(splits, p=chances) * rng.choice([-1, 1])
-        found.append(_difference(y[units], split) * (size / n) ** 0.5)
+        # Independent noise enters with variance Σ(net count of each unit)², which should be n.
+        noise = np.sum(np.bincount(units, split) ** 2)
+        factor = (n / noise) ** 0.5 if corrected and 0 < noise < n else 1.0
+        found.append(factor * _difference(y[units], split))
     return found
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from designs.arrays import Floats, Ints
-from designs.balancing.walk import GSW
+from designs.balancing.walk import GSW, SMALLEST_PHI
 from designs.classical.clustered import Clustered
 from designs.design import Design
 from optvb.balanced.data import as_data
@@ -76,12 +76,13 @@ def analyze_walk(
     walk, member = _walk_of(design)
     walk._require_guarantees()
     totals, treated = np.bincount(member, y), np.bincount(member, z) > 0
-    X = np.multiply(*walk._axes) * math.sqrt((1 - walk.phi) / walk.phi)
+    phi = max(walk.phi, SMALLEST_PHI)
+    X = np.multiply(*walk._axes) * math.sqrt((1 - phi) / phi)
     effect = loss = 0.0
     for sign, arm, chances in ((1, treated, walk.p), (-1, ~treated, 1 - walk.p)):
         weighted = totals[arm] / chances[arm]
         effect += sign * weighted.sum() / design.n
-        loss += _ridge_loss(X[arm], weighted, chances[arm]) / walk.phi
+        loss += _ridge_loss(X[arm], weighted, chances[arm]) / phi
     if not loss:
         warn(
             "The standard error is zero, because every observed outcome is. Do not read the "
