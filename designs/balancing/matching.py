@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from designs.arrays import Floats, Ints
@@ -14,7 +15,7 @@ from designs.errors import InputError, counted, listing
 from designs.inputs import as_choice, as_positive, unit_names
 from designs.memory import require_memory
 
-_RESOLUTION = 2.0**52
+_RESOLUTION = 2.0**46
 """The matching works in whole numbers, so distances keep this many parts of the largest."""
 
 
@@ -62,14 +63,40 @@ def optimal_pairs(
 
 
 def _match(distances: Floats, limit: float) -> Ints:
-    """The pairs, one a row, in ascending order."""
+    """As many pairs within the limit as possible, of least total distance, one a row."""
+    n, close = len(distances), distances <= limit
+    # A pair that is too far apart costs more than all others together, and is dropped afterwards.
+    costs = np.where(close, distances / (distances[close].max() or 1), n)
+    costs = np.rint(costs * _RESOLUTION / (costs.max() or 1))
+    pairs = _perfect_matching(np.pad(costs, (0, n % 2)))  # an odd unit gets a free partner
+    pairs = pairs[pairs[:, 1] < n]
+    return pairs[close[tuple(pairs.T)]]
+
+
+def _perfect_matching(costs: Floats) -> Ints:
     import rustworkx
 
-    first, second = np.nonzero(np.triu(distances <= limit, 1))
-    lengths = distances[first, second]
-    gains = 1 + np.rint(_RESOLUTION * (1 - lengths / (lengths.max(initial=0) or 1)))
+    # Every perfect matching pays each unit's price once, so prices leave the best one as it is.
+    # These make most of its pairs cost nothing, and the blossom algorithm then finds them at once.
+    prices = _prices(costs)
+    first, second = np.triu_indices(len(costs), 1)
+    reduced = 2 * costs[first, second] - prices[first] - prices[second]
+    gains = 1 + reduced.max() - reduced
     graph = rustworkx.PyGraph()
-    graph.add_nodes_from(range(len(distances)))
+    graph.add_nodes_from(range(len(costs)))
     graph.add_edges_from(list(zip(first.tolist(), second.tolist(), gains.tolist(), strict=True)))
     pairs = rustworkx.max_weight_matching(graph, max_cardinality=True, weight_fn=int)
-    return np.array(sorted(map(sorted, pairs)), dtype=np.int64).reshape(-1, 2)
+    return np.array(sorted(map(sorted, pairs)))
+
+
+def _prices(costs: Floats) -> Floats:
+    """Twice the dual solution of the fractional matching problem, by Bellman and Ford's method."""
+    costs = costs + np.diag(np.full(len(costs), np.inf))
+    units, partners = linear_sum_assignment(costs)
+    own, theirs = costs[units, partners], np.zeros(len(costs))
+    for _ in units:
+        previous = theirs
+        theirs = (costs - (own - previous[partners])[:, None]).min(axis=0)
+        if np.array_equal(theirs, previous):
+            break
+    return own - theirs[partners] + theirs

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 import designs
 from designs import InputError, Rerandomized, balance_table, covariate_blocks, optimal_pairs
+from designs.balancing.matching import _match
 
 X = np.random.default_rng(0).standard_normal((60, 3)) @ [[1, 1, 0], [0, 2, 0], [0, 0, 30]]
 
@@ -82,6 +84,16 @@ def test_pairs_equal_brute_force(pairs, d, seed):
     assert type(design) is designs.Paired
     total = sum(pair_distances(design, distances, range(pairs)))
     assert total == pytest.approx(best_matching(distances, list(range(2 * pairs)))[1])
+
+
+@pytest.mark.parametrize("caliper", [1.0, 8.0, None])
+def test_larger_matchings_agree_with_networkx(caliper):
+    distances = cdist(X[:59], X[:59])
+    graph = nx.from_numpy_array(np.where(distances <= (caliper or np.inf), distances, 0))
+    theirs = [distances[pair] for pair in nx.min_weight_matching(graph)]
+    ours = distances[tuple(_match(distances, caliper or np.inf).T)]
+    assert len(ours) == len(theirs)
+    assert ours.sum() == pytest.approx(sum(theirs))
 
 
 def test_whitened_pairs_minimize_mahalanobis_distance():
