@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from designs.arrays import Floats
-from optvb.matrices.csr import lookup, positions
+from optvb.matrices.csr import lookup
 from optvb.matrices.layout import Layout
 
 LARGEST_DECOMPOSED = 5000
@@ -38,7 +38,9 @@ class Form:
         row = np.repeat(np.arange(len(self)), lengths)
         left = np.repeat(np.arange(F.nnz), lengths[row])
         right = F.indptr[row[left]] + np.arange(len(left)) - np.searchsorted(left, left)
-        terms = F.data[left] * F.data[right] * lookup(self.T, F.indices[left], F.indices[right])
+        width = np.int64(F.shape[1])
+        cells, place = np.unique(F.indices[left] * width + F.indices[right], return_inverse=True)
+        terms = F.data[left] * F.data[right] * lookup(self.T, *np.divmod(cells, width))[place]
         return diagonal + np.bincount(row[left], terms, len(self))
 
     def squared_norm(self) -> float:
@@ -48,10 +50,11 @@ class Form:
             return float(total)
         T, G = self.T, sparse.csr_array(self.F.T @ self.F)
         cross = sparse.csr_array(self.F.T @ (self.E @ self.F))
-        total += 2 * cross.data @ lookup(T, *positions(cross))
         step = max(_CHUNK_CELLS * T.shape[0] // max(T.nnz, 1), 1)
         for part in (slice(start, start + step) for start in range(0, T.shape[0], step)):
-            total += (T[part] @ G).multiply(G[part] @ T).sum()
+            rows = T[part]
+            total += 2 * rows.multiply(cross[part]).data.sum()
+            total += (rows @ G).multiply(G[part] @ T).data.sum()  # .sum() itself would sort
         return float(total)
 
     def scaled(self, factors: Floats) -> "Form":
