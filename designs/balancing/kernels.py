@@ -47,7 +47,10 @@ def pivoted_cholesky(gram: Floats) -> tuple[Floats, Ints]:
 
 def _in_bandwidths(values: Floats, bandwidth: Any, name: str) -> Floats:
     if bandwidth is not None:
-        return centred(values) / as_positive(bandwidth, "bandwidth")
+        points = centred(values)
+        if np.abs(points).max() > 1e100 * as_positive(bandwidth, "bandwidth"):
+            raise InputError("bandwidth is too small for covariates of this size. Leave it out.")
+        return points / float(bandwidth)
     points = unit_rows(centred(values))
     if name == "exponential":  # one outlier would otherwise be all that it sees
         return points

@@ -38,7 +38,9 @@ def optimal_pairs(
     limit = np.inf if caliper is None else as_positive(caliper, "caliper")
     table = Covariates.parse(covariates)
     points, n = scaled(table, scale), len(table.values)
-    if n == 1 or (n % 2 and not pool):
+    if n == 1:
+        raise InputError("One unit cannot be paired. Use Bernoulli.")
+    if n % 2 and not pool:
         raise InputError(
             f"An odd number of units cannot be paired, and there are {n:,}. Add or drop one, or "
             'pass leftover="pool" for one block of three.'

@@ -21,6 +21,7 @@ from designs.sweep import Sweep, _is_small
 
 _RAREST = 1e-5
 _NO_LIMIT = 1e300
+"""A threshold that only an empty arm exceeds."""
 _PILOT_ACCEPTED = 400
 _PILOT_DRAWS = (10_000, 2_000_000)
 _BATCH_CELLS = 2**19
@@ -66,7 +67,7 @@ class Rerandomized(Design):
         if threshold is None:
             _require_attainable(acceptance, design)
         else:
-            threshold = as_positive(threshold, "threshold")
+            threshold = min(as_positive(threshold, "threshold"), _NO_LIMIT)
         distances, chances = self._pilot(acceptance, rng)
         self.threshold = threshold or _quantile(distances, chances, acceptance)
         """The largest imbalance that is accepted."""

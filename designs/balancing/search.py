@@ -39,7 +39,7 @@ def branch_and_bound(F: Floats, count: int, tolerance: float) -> Ints:
             i += 1
         else:
             best[worst], values[worst] = u, lower
-            worst = values.argmax()
+            worst = int(values.argmax())
     return best[np.isfinite(values)]
 
 

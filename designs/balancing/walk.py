@@ -54,6 +54,14 @@ class GSW(Design):
             root mean square norm, or for the exponential kernel their largest.
     """
 
+    features: Floats
+    """What is balanced: the scaled covariates or a factor of their Gram matrix."""
+    p: Floats
+    """Each unit's chance of treatment."""
+    phi: float
+    rho: float
+    balanced: bool
+
     def __init__(
         self,
         covariates: Any,
@@ -77,10 +85,8 @@ class GSW(Design):
         labels = labels_of(p) if table.labels is None else table.labels
         super().__init__(len(table.values), 2, labels)
         self.p = _as_chances(p, self.n, labels)
-        """Each unit's chance of treatment."""
         kernel = "linear" if kernel is None else kernel
         self.features = kernel_features(scaled(table, scale), kernel, degree, bandwidth)
-        """What is balanced: the scaled covariates or a factor of their Gram matrix."""
 
     @property
     def arm_probabilities(self) -> Floats:

@@ -108,7 +108,8 @@ def _walk_of(design: Design) -> tuple[GSW, Ints]:
     """The walk, and the unit of it that each of the design's units follows."""
     member = np.arange(design.n)
     while isinstance(design, Clustered):
-        design, member = design.design, design._groups.codes[member]
+        member = design._groups.codes[member]
+        design = design.design
     if not isinstance(design, GSW):
         raise InputError(
             f"analyze_walk needs a GSW design, clustered or not, and this is {design}. Use analyze."

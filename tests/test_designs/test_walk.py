@@ -261,6 +261,7 @@ def test_the_chosen_phi_minimizes_the_bound():
         ({"kernel": lambda a, b: np.abs(a[:, :1] - b[:, 0])}, "positive semidefinite"),
         ({"degree": 3}, "polynomial"),
         ({"bandwidth": 1}, "no bandwidth"),
+        ({"kernel": "exponential", "bandwidth": 1e-200}, "too small"),
         ({"scale": "minmax"}, "Unknown scale"),
     ],
 )
