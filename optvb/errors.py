@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from designs.errors import ImpossibleAssignmentError as ImpossibleAssignmentError
@@ -9,6 +12,7 @@ from designs.errors import InputError as InputError
 from designs.errors import TooLargeError as TooLargeError
 
 _PACKAGE = str(Path(__file__).parent)
+_SUBJECT = ContextVar("subject", default="")
 
 
 class UnexposableError(InputError):
@@ -34,9 +38,22 @@ class OptvbWarning(UserWarning):
     """Advice about a result that was computed but deserves care."""
 
 
+@contextmanager
+def concerning(subject: str) -> Iterator[None]:
+    """End the warnings and input errors from within with which of several analyses they concern."""
+    token = _SUBJECT.set(f"{_SUBJECT.get()} [{subject}]")
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{error} [{subject}]",)
+        raise
+    finally:
+        _SUBJECT.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `OptvbWarning` that points at the caller's line, not at ours."""
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, OptvbWarning, stacklevel=level)
+    warnings.warn(message + _SUBJECT.get(), OptvbWarning, stacklevel=level)

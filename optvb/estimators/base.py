@@ -30,6 +30,12 @@ class Draws:
         entries = np.flatnonzero(seen.any(axis=0))
         return cls(estimand, entries, seen[:, entries])
 
+    @classmethod
+    def one(cls, estimand: Estimand, observed: Bools) -> "Draws":
+        """A single assignment, from a flag for every entry of the stack."""
+        entries = np.flatnonzero(observed)
+        return cls(estimand, entries, np.ones((1, len(entries)), dtype=bool))
+
     @cached_property
     def blocks(self) -> Ints:
         """Each entry's exposure, as a position in the contrast."""

@@ -42,11 +42,15 @@ class Estimand:
         return listing(unit_names(self.labels, self.units[covered]))
 
     def __str__(self) -> str:
-        terms = [
-            f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{level}"
-            for level, weight in self.contrast.items()
-        ]
-        return " ".join(terms).removeprefix("+ ")
+        return in_words(self.contrast)
+
+
+def in_words(contrast: dict[Hashable, float]) -> str:
+    terms = [
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{level}"
+        for level, weight in contrast.items()
+    ]
+    return " ".join(terms).removeprefix("+ ")
 
 
 def as_contrast(

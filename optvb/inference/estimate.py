@@ -45,7 +45,7 @@ def estimate(
 ) -> Result:
     """The result for checked data, given Q = B / π on the observed entries."""
     experiment = data.experiment
-    draws = Draws(experiment.estimand, np.flatnonzero(data.observed), np.ones((1, len(Q)), bool))
+    draws = Draws.one(experiment.estimand, data.observed)
     found = numbers(problem, draws, data.outcomes, data.weights, Q)
     if certificate.linearized:
         _review_members(data)

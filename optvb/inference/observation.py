@@ -9,7 +9,7 @@ import pandas as pd
 
 from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError, counted, listing
-from designs.inputs import as_column, as_floats, labels_of, shared_labels, unit_names
+from designs.inputs import as_column, as_floats, labels_of, unit_names
 from optvb.errors import EmptyExposureError
 from optvb.estimators.base import Linearizable
 from optvb.matrices import Matrix
@@ -42,17 +42,11 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: Matrix) -> Ob
     """
     experiment = problem._require_experiment()
     design, estimand, levels = experiment.design, experiment.estimand, experiment.exposure.levels
-    labels = estimand.labels
-    if labels is None:
-        labels = shared_labels(
-            outcome=labels_of(outcome),
-            assignment=labels_of(assignment),
-            **{"the problem's units or covariates": experiment.mask_labels},
-        )
+    labels = experiment.labels_for(outcome=labels_of(outcome), assignment=labels_of(assignment))
     if np.ndim(outcome) == 2:
         raise InputError(
             f"outcome has shape {np.shape(outcome)}. Give one value per unit, and call estimate "
-            "on the same bound once for each outcome."
+            "on the same bound once for each outcome, or use optvb.compare."
         )
     y = as_floats(as_column(outcome, "outcome", design.n, labels), "outcome")
     z = design.check(pd.Series(as_column(assignment, "assignment", design.n, labels), labels))

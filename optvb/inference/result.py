@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from designs.arrays import Floats
 from designs.errors import InputError, show
 from optvb.certificate import Certificate
 
@@ -19,6 +21,11 @@ def as_confidence_level(level: Any) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"The confidence level is {show(level)}. Give a fraction, such as 0.95.")
     return float(level)
+
+
+def critical_value(df: Floats | float, level: float) -> Floats:
+    """Student's, or the normal one where the degrees of freedom are infinite."""
+    return np.where(np.isinf(df), ndtri((1 + level) / 2), stdtrit(df, (1 + level) / 2))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -54,8 +61,7 @@ class Result:
 
     def conf_int(self) -> tuple[float, float]:
         """The interval (low, high) at `confidence_level`."""
-        quantile = (1 + self.confidence_level) / 2
-        critical = float(ndtri(quantile) if math.isinf(self.df) else stdtrit(self.df, quantile))
+        critical = float(critical_value(self.df, self.confidence_level))
         return self.estimate - critical * self.std_error, self.estimate + critical * self.std_error
 
     def tidy(self) -> pd.DataFrame:

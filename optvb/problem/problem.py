@@ -52,6 +52,12 @@ class Experiment:
         """For each of the n units, the coarsest group that is always assigned together."""
         return _coarsest_clusters(self.design)
 
+    def labels_for(self, **data: pd.Index | None) -> pd.Index | None:
+        """The order in which to read data that has these labels."""
+        if self.estimand.labels is not None:
+            return self.estimand.labels
+        return shared_labels(**data, **{"the problem's units or covariates": self.mask_labels})
+
     def clusters_of(self, draws: Draws) -> Ints | None:
         return None if self.clusters is None else self.clusters[self.estimand.units[draws.covered]]
 

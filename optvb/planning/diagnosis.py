@@ -1,0 +1,119 @@
+"""What a design allows, judged before any outcome exists."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from designs.arrays import Floats, Seed
+from designs.errors import counted, show
+from designs.inputs import unit_names
+from optvb.bounds.bound import Bound, require_problem
+from optvb.bounds.optimize import optimize
+from optvb.inference.estimate import FEW_DF
+from optvb.inference.stability import effective_df
+from optvb.matrices import Matrix
+from optvb.planning.trials import Trials
+from optvb.problem.problem import Problem
+
+_LISTED = 10
+_READ_ENTRIES = 2**22
+_MOST_DRAWS = 51
+_DRAWN_ENTRIES = 2**19
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Diagnosis:
+    """A problem's difficulty. Print it for a summary."""
+
+    smallest_probabilities: pd.Series
+    """The ten rarest of the contrasted exposures, by exposure and unit, rarest first."""
+    expected_counts: dict[Hashable, float]
+    """How many covered units get each contrasted exposure, on average."""
+    smallest_joint: float
+    """The least positive chance of observing two outcomes together.
+
+    Beyond 2,048 potential outcomes, only pairs that include one of the rarest are searched.
+    """
+    unobservable_pairs: int
+    """The size of Ω, counting each pair once."""
+    df: float
+    """The effective degrees of freedom of the variance estimate, in a typical assignment."""
+    complexity: float
+    """‖D‖₂, for D the covariance of the contrasted exposures' indicators over their chances."""
+
+    def __repr__(self) -> str:
+        (level, unit), chance = next(iter(self.smallest_probabilities.items()))
+        counts = ", ".join(f"{show(k)}: {count:,.1f}" for k, count in self.expected_counts.items())
+        few = f", too few for assured coverage, which needs {FEW_DF}" if self.df < FEW_DF else ""
+        return (
+            f"Expected units by exposure: {counts}\n"
+            f"Smallest probability: {chance:.3g}, of exposure {show(level)} for unit {show(unit)}\n"
+            f"Smallest positive joint probability: {self.smallest_joint:.3g}\n"
+            f"Never observed together: {counted(self.unobservable_pairs, 'pair')}\n"
+            f"Effective degrees of freedom: {self.df:.1f}{few}\n"
+            f"Complexity ‖D‖₂: {self.complexity:.4g}"
+        )
+
+
+def diagnose(problem: Problem | Bound, *, rng: Seed = 0, progress: bool = True) -> Diagnosis:
+    """The smallest probabilities, the size of Ω, the degrees of freedom and the complexity.
+
+    Args:
+        problem: A problem, or a bound for one. The degrees of freedom belong to a bound, so for a
+            problem the default one is optimized first.
+        rng: The seed of the assignments over which the median degrees of freedom are taken.
+        progress: Whether long work shows a progress bar.
+    """
+    bound = problem if isinstance(problem, Bound) else None
+    problem = problem.problem if isinstance(problem, Bound) else problem
+    require_problem(problem)
+    estimand, joint = problem._require_experiment().estimand, problem.joint
+    assert joint is not None
+    chances, levels = estimand.probabilities.ravel(), list(estimand.contrast)
+    rarest = np.argsort(chances, kind="stable")
+    blocks, covered = np.divmod(rarest[:_LISTED], len(estimand.units))
+    names = zip(blocks, unit_names(estimand.labels, estimand.units[covered]), strict=True)
+    index = pd.MultiIndex.from_tuples(
+        [(levels[block], unit) for block, unit in names], names=["exposure", "unit"]
+    )
+    rows = joint[rarest[: max(1, _READ_ENTRIES // len(joint))]]
+    omega = problem.unobservable
+    ordered_pairs = (omega @ np.ones(len(omega))).sum() + omega.diagonal().sum()
+    return Diagnosis(
+        smallest_probabilities=pd.Series(chances[rarest[:_LISTED]], index, name="probability"),
+        expected_counts=dict(zip(levels, estimand.probabilities.sum(axis=1).tolist(), strict=True)),
+        smallest_joint=float(rows[rows > 0].min()),
+        unobservable_pairs=round(ordered_pairs / 2),
+        df=_typical_df(bound or optimize(problem, progress=progress), rng),
+        complexity=_complexity(joint, len(chances)),
+    )
+
+
+def _typical_df(bound: Bound, rng: Seed) -> float:
+    """The median of `Result.df` where that is finite. An assignment with no result counts as 0."""
+    design, order = bound._require_estimable().design, len(bound.matrix)
+    if not bound.certificate.linearized:
+        return effective_df(bound.matrix, bound._joint)
+    generator = np.random.default_rng(rng)
+    assignments = design.sample(np.clip(_DRAWN_ENTRIES // order, 1, _MOST_DRAWS), rng=generator)
+    found = Trials(bound.problem, bound, generator.random(order))(assignments)
+    return float(np.median(np.where(np.isnan(found[:, 2]), 0, found[:, 3])))
+
+
+def _complexity(joint: Matrix, contrasted: int) -> float:
+    """The largest eigenvalue of D_kl = π_kl / (π_k π_l) − 1, on the first entries of the stack."""
+    chances = joint.diagonal()
+    used = (np.arange(len(joint)) < contrasted) & (chances > 0)
+    inverse = used / np.where(used, chances, 1)
+
+    def apply(x: Floats) -> Floats:
+        return inverse * (joint @ (inverse * x.ravel())) - used * (used @ x.ravel())
+
+    start = apply(np.random.default_rng(0).standard_normal(len(joint)))
+    if len(joint) == 1 or not start.any():
+        return float(apply(np.ones(len(joint))).max())
+    operator = LinearOperator(joint.shape, apply, dtype=float)
+    return float(eigsh(operator, 1, which="LA", tol=1e-7, v0=start, ncv=min(len(joint), 12))[0][0])

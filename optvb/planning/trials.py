@@ -1,0 +1,74 @@
+"""Analyze many simulated experiments at once, with the arithmetic of `Bound.estimate`."""
+
+from dataclasses import astuple, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from designs.arrays import Bools, Floats, Ints
+from optvb.bounds.bound import Bound
+from optvb.estimators.base import Draws, Linearizable
+from optvb.inference.estimate import numbers
+from optvb.inference.forms import Forms
+from optvb.inference.variance import realized_scale, residual_form, unbiased_form
+from optvb.problem.problem import Experiment, Problem
+
+_LARGEST_DENSE = 2500
+_CHUNK_ENTRIES = 2**16
+_CHUNK_CELLS = 2**21
+
+
+@dataclass(frozen=True)
+class Trials:
+    """A problem's estimator at the stacked potential outcomes θ."""
+
+    problem: Problem
+    bound: Bound
+    """For this problem, or for one with the same matrices."""
+    theta: Floats
+
+    def __call__(self, assignments: Ints) -> Floats:
+        """For each assignment the fields of `Numbers`, which are NaN if there is no estimate."""
+        experiment, order = self._experiment, len(self.theta)
+        clusters = 1 if experiment.clusters is None else int(experiment.clusters.max()) + 1
+        step = max(1, min(_CHUNK_ENTRIES // order, _CHUNK_CELLS // clusters**2))
+        Q = None
+        if order <= _LARGEST_DENSE:
+            Q = self.bound.matrix._form(np.ones(order, dtype=bool), self.bound._joint).toarray()
+        chunks = np.split(assignments, range(step, len(assignments), step))
+        return np.vstack([self._chunk(chunk, Q) for chunk in chunks])
+
+    @cached_property
+    def _experiment(self) -> Experiment:
+        return self.problem._require_experiment()
+
+    def _chunk(self, assignments: Ints, Q: Floats | None) -> Floats:
+        experiment = self._experiment
+        exposures = experiment.exposures(assignments)
+        seen = np.hstack([exposures == level for level in experiment.levels])
+        weights = seen * np.tile(experiment.weights(assignments, exposures), len(experiment.levels))
+        found, defined = np.full((len(seen), 4), np.nan), ~np.isnan(weights).any(axis=1)
+        if Q is not None and defined.any():
+            found[defined] = self._together(seen[defined], weights[defined], Q)
+        # A large problem, or the positive part of a negative form, is taken one at a time.
+        for row in np.flatnonzero(defined & ~(found[:, 1] >= 0)):
+            found[row] = self._alone(seen[row], weights[row])
+        return found
+
+    def _together(self, seen: Bools, weights: Floats, Q: Floats) -> Floats:
+        experiment, y = self._experiment, seen * self.theta
+        estimator, estimand = experiment.estimator, experiment.estimand
+        if self.problem._provenance.linearized:
+            assert isinstance(estimator, Linearizable)
+            draws = Draws(estimand, np.arange(len(Q)), seen)
+            fit = estimator.fit(draws, y, self.problem.covariance)
+            effect, forms = fit.effect, Forms(Q, realized_scale(estimator, draws, fit))
+            found = residual_form(forms, fit, experiment.clusters_of(draws), len(estimand.levels))
+        else:
+            effect, found = np.vecdot(weights, y), unbiased_form(Forms(Q, 1.0 * seen), y)
+        return np.column_stack([effect, found.value, found.value, found.df])
+
+    def _alone(self, seen: Bools, weights: Floats) -> tuple[float, ...]:
+        draws = Draws.one(self._experiment.estimand, seen)
+        Q = self.bound.matrix._form(seen, self.bound._joint)
+        return astuple(numbers(self.problem, draws, self.theta[seen], weights[seen], Q))
