@@ -30,6 +30,7 @@ from .estimators.assisted import ModelAssisted
 from .estimators.missing import fill_missing
 from .inference.result import Result
 from .io.audits import write_audits
+from .io.saved.bounds import load
 from .planning.diagnosis import diagnose
 from .planning.simulation import simulate
 from .problem.problem import Problem
@@ -71,6 +72,7 @@ __all__ = [
     "erl",
     "estimate_variance",
     "fill_missing",
+    "load",
     "neyman",
     "optimize",
     "randomization_test",

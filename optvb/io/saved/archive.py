@@ -11,7 +11,7 @@ import os
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
@@ -23,7 +23,7 @@ from designs.arrays import Array
 from designs.errors import InputError, TooLargeError
 from designs.memory import require_memory
 from optvb.io.atomic import replacing
-from optvb.io.saved.arrays import Packed, member_name, read_array
+from optvb.io.saved.arrays import Packed, member_name
 from optvb.io.saved.records import Fields, Record
 
 T = TypeVar("T")
@@ -55,8 +55,17 @@ class Archive:
     def fingerprint(self) -> str:
         return _fingerprint(self.body)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Whole or not at all."""
+    def write(self, path: str | os.PathLike[str], build: Callable[[Record], object]) -> None:
+        """Whole or not at all, and only if `build` could read it: later may be too late."""
+        try:
+            build(Record(_restored(self.body["content"], self.arrays.__getitem__, {})))
+        except TooLargeError:
+            raise
+        except _DAMAGE as error:
+            raise InputError(
+                f"This {self.body['kind']} is not saved, as it could not be loaded again: {error}. "
+                "Build it anew, without changing its parts."
+            ) from None
         head = {"format": "optvb", "fingerprint": self.fingerprint, "optvb": optvb.__version__}
         with replacing(Path(path)) as stream, ZipFile(stream, "w", compresslevel=1) as archive:
             archive.writestr(ZipInfo(_MANIFEST), json.dumps(head | self.body, indent=1))
@@ -129,15 +138,10 @@ def _require_readable(manifest: Fields, path: object, kind: str) -> None:
 
 
 def _content(archive: ZipFile, manifest: Fields) -> Any:
-    arrays, digests = cache(partial(read_array, archive)), set()
-
-    def array(digest: str) -> Array:
-        digests.add(digest)
-        return arrays(digest)
-
-    content = _restored(manifest["content"], array)
+    arrays: dict[str, Array] = {}
+    content = _restored(manifest["content"], partial(Packed.read, archive), arrays)
     files = [name for name in archive.namelist() if not name.endswith("/")]
-    if sorted(files) != sorted([_MANIFEST, *map(member_name, digests)]):
+    if sorted(files) != sorted([_MANIFEST, *map(member_name, arrays)]):
         raise ValueError("it has members that its manifest does not list")
     return content
 
@@ -164,13 +168,16 @@ def _flattened(value: Any, packed: dict[int, Packed]) -> Any:
     return value if finite else {"$number": str(value)}
 
 
-def _restored(value: Any, array: Callable[[str], Array]) -> Any:
+def _restored(value: Any, find: Callable[[str], Packed], arrays: dict[str, Array]) -> Any:
+    """The reverse. Each array is unpacked once, into `arrays`."""
     if isinstance(value, list):
-        return [_restored(item, array) for item in value]
+        return [_restored(item, find, arrays) for item in value]
     if not isinstance(value, dict):
         return value
     if "$array" in value:
-        return array(value["$array"])
+        if (digest := value["$array"]) not in arrays:
+            arrays[digest] = find(digest).unpack()
+        return arrays[digest]
     if "$number" in value:
         return float(value["$number"])
-    return {key: _restored(value[key], array) for key in sorted(value)}
+    return {key: _restored(value[key], find, arrays) for key in sorted(value)}

@@ -40,6 +40,32 @@ class Packed:
         text += " " * (-(len(text) + 11) % 64) + "\n"
         return cls(_MAGIC + len(text).to_bytes(2, "little") + text.encode(), flat.view(np.uint8))
 
+    @classmethod
+    def read(cls, archive: ZipFile, digest: str) -> "Packed":
+        """The member with this digest, or a ValueError."""
+        info = archive.getinfo(member_name(digest))
+        with archive.open(info) as member:
+            header = member.read(len(_MAGIC) + 2)
+            header += member.read(int.from_bytes(header[-2:], "little"))
+            data = np.zeros(info.file_size - len(header), np.uint8)
+            for start in range(0, len(data), _CHUNK_BYTES):
+                data[start : start + _CHUNK_BYTES] = np.frombuffer(member.read(_CHUNK_BYTES), "u1")
+        if (packed := cls(header, data)).digest != digest:
+            raise ValueError("an array does not match its checksum")
+        return packed
+
+    def unpack(self) -> Array:
+        """The array. Signed integers come back with 64 bits."""
+        found = _HEADER.fullmatch(self.header, len(_MAGIC) + 2)
+        if not (found and self.header.startswith(_MAGIC)):
+            raise ValueError("an array is not one of plain numbers")
+        dtype, shape = np.dtype(found[1].decode()), tuple(map(int, found[3].split(b",")[:-1]))
+        if math.prod(shape) * dtype.itemsize != len(self.data):
+            raise ValueError("an array does not have the size that it declares")
+        flat = self.data != 0 if dtype.kind == "b" else self.data.view(dtype)
+        flat = flat.astype({"i": np.int64, "f": np.float64}.get(dtype.kind, dtype), copy=False)
+        return flat.reshape(shape, order="F" if found[2] == b"True" else "C")
+
     @cached_property
     def digest(self) -> str:
         digest = hashlib.sha256(self.header)
@@ -58,27 +84,6 @@ class Packed:
 
 def member_name(digest: str) -> str:
     return f"arrays/{digest}.npy"
-
-
-def read_array(archive: ZipFile, digest: str) -> Array:
-    """The array with this digest, or a ValueError. Signed integers come back with 64 bits."""
-    info = archive.getinfo(member_name(digest))
-    with archive.open(info) as member:
-        start = member.read(len(_MAGIC) + 2)
-        text = member.read(int.from_bytes(start[-2:], "little"))
-        data = np.zeros(info.file_size - len(start + text), np.uint8)
-        for offset in range(0, len(data), _CHUNK_BYTES):
-            data[offset : offset + _CHUNK_BYTES] = np.frombuffer(member.read(_CHUNK_BYTES), "u1")
-    if Packed(start + text, data).digest != digest:
-        raise ValueError("an array does not match its checksum")
-    if not (start.startswith(_MAGIC) and (header := _HEADER.fullmatch(text))):
-        raise ValueError("an array is not one of plain numbers")
-    dtype, shape = np.dtype(header[1].decode()), tuple(map(int, header[3].split(b",")[:-1]))
-    if math.prod(shape) * dtype.itemsize != len(data):
-        raise ValueError("an array does not have the size that it declares")
-    flat = data != 0 if dtype.kind == "b" else data.view(dtype)
-    flat = flat.astype({"i": np.int64, "f": np.float64}.get(dtype.kind, dtype), copy=False)
-    return flat.reshape(shape, order="F" if header[2] == b"True" else "C")
 
 
 def _stored_type(array: Array) -> str:

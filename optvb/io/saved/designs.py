@@ -32,18 +32,18 @@ _SOLVERS = ("branch_and_bound", "highs", "local_search", "relaxation")
 def save_design(path: str | os.PathLike[str], design: Design, notes: Fields) -> str:
     """Write a design with the caller's own content, and return the fingerprint of both."""
     archive = Archive.of("design", {"design": design_fields(design), "notes": notes})
-    archive.write(path)
+    archive.write(path, _annotated)
     return archive.fingerprint
 
 
 def load_design(path: str | os.PathLike[str]) -> tuple[Design, Fields, str]:
     """The design, the notes and the fingerprint."""
-
-    def build(record: Record) -> tuple[Design, Fields]:
-        return read_design(record, "design"), record.get("notes", dict)
-
-    (design, notes), fingerprint = read(path, "design", build)
+    (design, notes), fingerprint = read(path, "design", _annotated)
     return design, notes, fingerprint
+
+
+def _annotated(record: Record) -> tuple[Design, Fields]:
+    return read_design(record, "design"), record.get("notes", dict)
 
 
 def design_fields(design: Design) -> Fields:

@@ -1,0 +1,100 @@
+"""Every estimator, with its covariates as the regressors that were made of them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from designs.arrays import Floats, Ints
+from designs.design import Design
+from optvb.estimators.assisted import METHODS, MODELS, Assisted
+from optvb.estimators.basis import Basis
+from optvb.estimators.estimand import Estimand
+from optvb.estimators.linear import FunctionEstimator, WeightedMeans
+from optvb.estimators.model import Adjusted
+from optvb.estimators.regression import Regression
+from optvb.io.saved.functions import StandIn, probe_fields
+from optvb.io.saved.records import Fields, Kind, Kinds, Record
+
+
+def _means_fields(estimator: WeightedMeans, *_: object) -> Fields:
+    return {
+        "name": estimator.name,
+        "inverse_probability": estimator.inverse_probability,
+        "ratio": estimator.ratio,
+    }
+
+
+def _means(record: Record, *_: object) -> WeightedMeans:
+    return WeightedMeans(
+        record.get("name", str), record.get("inverse_probability", bool), record.get("ratio", bool)
+    )
+
+
+def _model_fields(estimator: Adjusted) -> Fields:
+    basis = estimator.basis
+    return {
+        "name": estimator.name,
+        "shared": estimator.shared,
+        "weighting": estimator.weighting,
+        "covariates": basis
+        and {"regressors": basis.values, "loadings": basis.loadings, "columns": basis.columns},
+    }
+
+
+def _model(record: Record, estimand: Estimand) -> Fields:
+    """The arguments that all adjusted estimators take."""
+    covariates = record.optional("covariates", record.record)
+    return {
+        "name": record.get("name", str),
+        "shared": record.get("shared", bool),
+        "weighting": record.choice("weighting", ("one", "inverse", "odds")),
+        "basis": covariates and _basis(covariates, estimand),
+    }
+
+
+def _basis(record: Record, estimand: Estimand) -> Basis:
+    values = record.floats("regressors", None, len(estimand.units))
+    columns = tuple(record.items("columns", str))
+    return Basis(values, record.floats("loadings", len(values), len(columns)), columns)
+
+
+def _regression_fields(estimator: Regression, *_: object) -> Fields:
+    return _model_fields(estimator) | {"correction": estimator.correction}
+
+
+def _regression(record: Record, design: Design, estimand: Estimand) -> Regression:
+    correction = record.choice("correction", ("none", "one", "inverse"))
+    return Regression(correction=correction, **_model(record, estimand))
+
+
+def _assisted_fields(estimator: Assisted, *_: object) -> Fields:
+    return _model_fields(estimator) | {"method": estimator.method, "model": estimator.model}
+
+
+def _assisted(record: Record, design: Design, estimand: Estimand) -> Assisted:
+    method, model = record.choice("method", METHODS), record.choice("model", MODELS)
+    return Assisted(method=method, model=model, **_model(record, estimand))
+
+
+def answers_of(estimator: FunctionEstimator, estimand: Estimand) -> Callable[[Ints], Floats]:
+    """A function sees the assignment alone, so it is given no exposures."""
+    return lambda assignments: estimator.weights(estimand, assignments, np.zeros(0, np.int64))
+
+
+def _function_fields(estimator: FunctionEstimator, design: Design, estimand: Estimand) -> Fields:
+    probes = probe_fields(estimator.function, design, estimand, answers_of(estimator, estimand))
+    return {"name": estimator.name, **probes}
+
+
+def _function(record: Record, design: Design, estimand: Estimand) -> FunctionEstimator:
+    function = StandIn.read(record, "estimator", design, estimand, len(estimand.units))
+    return FunctionEstimator(record.get("name", str), function)
+
+
+ESTIMATORS = Kinds(
+    "estimator",
+    Kind("weighted_means", WeightedMeans, _means_fields, _means),
+    Kind("regression", Regression, _regression_fields, _regression),
+    Kind("model_assisted", Assisted, _assisted_fields, _assisted),
+    Kind("function", FunctionEstimator, _function_fields, _function),
+)
