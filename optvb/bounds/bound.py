@@ -1,7 +1,10 @@
 """A variance bound, checked when it is made."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -34,6 +37,10 @@ class Bound:
         problem: The problem that it bounds.
         matrix: Dense or sparse, at the true scale, in the order of `problem.index`.
     """
+
+    _fingerprint: str | None = None
+    _notes: Mapping[str, Any] = {}
+    """What the command line keeps in the bound's file."""
 
     def __init__(self, problem: Problem, matrix: Any) -> None:
         require_problem(problem)
@@ -87,6 +94,20 @@ class Bound:
         """S = B − A."""
         return self.matrix._minus(self.problem.covariance)
 
+    @property
+    def fingerprint(self) -> str:
+        """The SHA-256 of all that `save` writes, for a pre-registration to quote."""
+        self._fingerprint = self._fingerprint or _storage().pack(self).fingerprint
+        return self._fingerprint
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the bound and its problem to a file, which `optvb.load` reads in any later release.
+
+        An existing file is replaced whole or not at all. No function of yours is stored.
+        """
+        self._require_valid()
+        self._fingerprint = _storage().save(self, path)
+
     def estimate(self, outcome: Any, assignment: Any, *, confidence_level: float = 0.95) -> Result:
         """The effect, with a standard error from this bound. Call it for any number of outcomes.
 
@@ -130,12 +151,15 @@ class Bound:
             draws=sweep.draws,
         )
 
-    def _require_estimable(self) -> Experiment:
+    def _require_valid(self) -> None:
         if not self.certificate.valid:
             raise InvalidBoundError(
                 f"This matrix is not a valid bound: {self.certificate.violation}. Use "
                 "optimize(problem) or aronow_samii(problem)."
             )
+
+    def _require_estimable(self) -> Experiment:
+        self._require_valid()
         return self.problem._require_experiment()
 
     @cached_property
@@ -146,6 +170,13 @@ class Bound:
 
     def __repr__(self) -> str:
         return f"{self._name} bound for {self.problem!r}\n{self.certificate}"
+
+
+def _storage() -> ModuleType:
+    """The one import that runs against the layers, so that saving can be a method."""
+    from optvb.io.saved import bounds
+
+    return bounds
 
 
 def require_problem(problem: object) -> None:
