@@ -1,3 +1,4 @@
+from . import plots
 from .admissibility.audit import audit, estimate_variance
 from .admissibility.batch import audit_batch
 from .admissibility.check import check_admissibility
@@ -16,6 +17,7 @@ from .bounds.optimize import optimize
 from .bounds.targeted import Targeted
 from .certificate import Certificate
 from .comparison import compare
+from .display.export import to_latex, to_markdown
 from .errors import (
     EmptyExposureError,
     ImpossibleAssignmentError,
@@ -75,7 +77,10 @@ __all__ = [
     "load",
     "neyman",
     "optimize",
+    "plots",
     "randomization_test",
     "simulate",
+    "to_latex",
+    "to_markdown",
     "write_audits",
 ]

@@ -1,15 +1,15 @@
 """Write a batch's table as CSV, JSON or a self-contained HTML page."""
 
 import base64
-import io
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from designs.errors import InputError
+from designs.errors import InputError, TooLargeError
 from optvb.io.atomic import replacing
 from optvb.text import as_csv, escape_html
 
@@ -52,23 +52,32 @@ def _json(table: pd.DataFrame) -> bytes:
 
 
 def _html(table: pd.DataFrame) -> bytes:
-    from optvb.io.audit_plots import ratio_plot, verdict_plot
+    from optvb.plots import ratios, verdicts
 
-    pictures = []
-    for title, plot in (("Verdicts", verdict_plot), ("Bound over variance", ratio_plot)):
-        buffer = io.BytesIO()
-        plot(table).savefig(buffer, format="png", dpi=110)
-        data = base64.b64encode(buffer.getvalue()).decode()
-        pictures.append(f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{data}">')
+    pictures = _picture("Verdicts", verdicts, table) + _picture(
+        "Bound over variance", ratios, table
+    )
     cells = table.map(lambda x: "" if pd.isna(x) else f"{x:.3g}" if isinstance(x, float) else x)
     with pd.option_context("display.max_colwidth", None):
         rows = cells.to_html(index=False, border=0, escape=True)
     return (
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>Audit of variance estimators'
         f"</title><style>{_STYLE}</style><h1>Audit of variance estimators</h1>"
-        f"<p>{escape_html(summary(table))}</p><p>{_KEY}</p>{''.join(pictures)}"
+        f"<p>{escape_html(summary(table))}</p><p>{_KEY}</p>{pictures}"
         f"<h2>Cases</h2>{rows}</html>"
     ).encode()
+
+
+def _picture(title: str, plot: Callable[..., Any], table: pd.DataFrame) -> str:
+    from optvb.plots.axes import as_png
+
+    if table.empty:
+        return ""
+    try:
+        data = base64.b64encode(as_png(plot, table)).decode()
+    except TooLargeError as error:
+        return f"<h2>{title}</h2><p>Not drawn: {escape_html(error)}</p>"
+    return f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{data}">'
 
 
 def summary(table: pd.DataFrame) -> str:

@@ -1,0 +1,1 @@
+"""Text, HTML, Markdown and LaTeX. Nothing here knows the objects that it shows."""

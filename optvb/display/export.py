@@ -1,0 +1,95 @@
+"""Tables for a paper, with the notes that an interval must not be published without."""
+
+from string import ascii_lowercase
+from typing import Any
+
+import pandas as pd
+
+from designs.errors import InputError
+from designs.inputs import as_count
+from optvb.display.columns import as_columns
+from optvb.display.rows import Finding, Rows
+from optvb.display.table import Column, Table
+
+_IN_NOTES = ["basis", "linearized", "adjust"]
+_SHARED = ["estimator", "bound"]
+_FIRST = ["label", "outcome", "term", *_SHARED, "estimate", "std_error", "confidence_level"]
+_THEN = ["conf_low", "conf_high", "df", "statistic", "p_value"]
+
+
+def to_markdown(results: Any, *, digits: int = 3) -> str:
+    """A Markdown table, with notes that say whether a bound rests on simulation or linearization.
+
+    Args:
+        results: A result or test, a list of them, a mapping from label to one, or a DataFrame
+            such as those of `compare` and `simulate`.
+        digits: The significant digits of each standard error, which also set the last place of its
+            estimate and interval; and those of other figures.
+    """
+    return _table(results, digits).markdown()
+
+
+def to_latex(results: Any, *, digits: int = 3) -> str:
+    """A `tabular` and its notes, for a `table` environment. It needs no LaTeX package.
+
+    Args:
+        results: As for `to_markdown`.
+        digits: As for `to_markdown`.
+    """
+    return _table(results, digits).latex()
+
+
+class Exportable(Finding):
+    """A result that exports itself."""
+
+    def to_markdown(self, *, digits: int = 3) -> str:
+        """A table of one row, with its notes. `optvb.to_markdown` takes several results."""
+        return to_markdown(self, digits=digits)
+
+    def to_latex(self, *, digits: int = 3) -> str:
+        """A `tabular` of one row, with its notes. `optvb.to_latex` takes several results."""
+        return to_latex(self, digits=digits)
+
+
+def _table(results: Any, digits: int) -> Table:
+    digits, rows = as_count(digits, "digits", 1), Rows.parse(results)
+    frame, shared = rows.frame, []
+    if isinstance(results, pd.DataFrame):
+        frame = _without_basis(frame)
+    if "estimate" in frame:
+        shared = [name for name in _SHARED if name in frame and frame[name].nunique(False) == 1]
+    notes = [f"{name.title()}: {frame[name].iloc[0]}." for name in shared]
+    marks, footnotes = _marked(rows.notes)
+    columns = as_columns(frame.drop(columns=shared), digits)
+    if any(marks):
+        columns.append(Column("Notes", marks))
+    return Table(columns, [" ".join(notes), *footnotes] if notes else footnotes)
+
+
+def _without_basis(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of estimates in a paper's order, less the columns that its notes replace."""
+    if not {"std_error", "conf_low", "conf_high", "conf_low_adjusted"} & set(table):
+        return table.drop(columns=_IN_NOTES, errors="ignore") if "linearized" in table else table
+    if not {"basis", "linearized"} <= set(table):
+        raise InputError(
+            "The table has no columns basis and linearized, so it cannot say what its intervals "
+            "rest on. Keep those columns of compare's table, or pass the results themselves."
+        )
+    known = [name for name in _FIRST + _THEN if name in table]
+    others = [name for name in table if name not in known + _IN_NOTES]
+    labels = [name for name in others if table[name].dtype.kind not in "iuf"]
+    order = labels + known + [name for name in others if name not in labels]
+    return table[[name for name in order if name != "statistic"]]
+
+
+def _marked(notes: list[list[str]]) -> tuple[list[str], list[str]]:
+    """Each row's letters, and the notes: first those of all rows, and then the lettered ones."""
+    distinct = list(dict.fromkeys(note for row in notes for note in row))
+    common = [note for note in distinct if all(note in row for row in notes)]
+    letters = {
+        note: ascii_lowercase[k % 26] * (1 + k // 26)
+        for k, note in enumerate(note for note in distinct if note not in common)
+    }
+    marks = [", ".join(letter for note, letter in letters.items() if note in row) for row in notes]
+    lettered = [f"({letter}) {note}" for note, letter in letters.items()]
+    return marks, [" ".join(common)] * bool(common) + lettered

@@ -1,0 +1,143 @@
+"""Exposure probabilities on the network."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from designs.arrays import Floats, Ints, Seed
+from designs.design import Design
+from designs.errors import InputError, counted, listing, show
+from designs.exposures.compute import exposure_probabilities
+from designs.exposures.mappings import Exposure, exposure_for
+from designs.exposures.network import NetworkExposure
+from designs.inputs import as_count, as_floats, unit_names
+from optvb.plots.axes import ORANGE, axes, literal, require_few
+
+_MOST_LAID_OUT = 1000
+
+
+def exposures(
+    design: Design,
+    exposure: Exposure,
+    level: Hashable,
+    *,
+    positions: Any = None,
+    max_units: int = 300,
+    draws: int = 2000,
+    rng: Seed = None,
+    progress: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """The network, with each unit shaded by its chance of an exposure. A cross marks no chance.
+
+    Args:
+        design: How treatment is assigned.
+        exposure: An exposure mapping on a network, such as `NeighborExposure`.
+        level: The exposure, such as "control".
+        positions: A mapping from unit to (x, y), as networkx's layouts give; a DataFrame with
+            those two columns; or an array in the design's order. The default is a layout by path
+            lengths, of up to 1,000 units.
+        max_units: Of a larger network, only this many units around the one with the least chance
+            are shown, and the title says so.
+        draws: The number of assignments, if the probabilities must be simulated.
+        rng: The seed of that simulation.
+        progress: Whether long work shows a progress bar.
+        ax: The axes to draw on.
+    """
+    mapping = exposure_for(design, exposure)
+    if not isinstance(mapping, NetworkExposure):
+        raise InputError(
+            "This exposure mapping has no network to draw. Give one such as NeighborExposure, or "
+            "read the probabilities from designs.exposure_probabilities."
+        )
+    if level not in mapping.levels:
+        raise InputError(f"Unknown level {show(level)}. Choose from {listing(mapping.levels)}.")
+    count = min(as_count(max_units, "max_units", 1), design.n)
+    if positions is None:
+        require_few(count, "units without positions=", _MOST_LAID_OUT)
+    found = exposure_probabilities(design, mapping, draws=draws, rng=rng, progress=progress)
+    chances = found.first[:, mapping.levels.index(level)]
+    links, rarest = mapping._adjacency + mapping._adjacency.T, int(chances.argmin())
+    units = _around(links, rarest, count)
+    labels = mapping.labels if design.labels is None else design.labels
+    links = links[units][:, units]
+    points = _layout(links) if positions is None else _as_points(positions, design.n, units, labels)
+
+    ax = axes(ax, 6.4, 5.0)
+    ends = np.column_stack(sparse.triu(links).nonzero())
+    ax.add_collection(LineCollection(points[ends], colors="#aaaaaa", linewidths=0.5, zorder=1))
+    name = f"chance of exposure {literal(show(level))}"
+    simulated = f"\nsimulated from {found.draws:,} draws" if found.draws else ""
+    _nodes(
+        ax, points, chances[units], name + simulated, "never drawn" if simulated else "no chance"
+    )
+    if count < design.n:
+        centre = literal(listing(unit_names(labels, np.array([rarest]))))
+        ax.set_title(f"{count:,} of {counted(design.n, 'unit')}, around unit {centre}")
+    if positions is None:
+        ax.set(xticks=[], yticks=[], xlabel="layout x", ylabel="layout y")
+    else:
+        ax.set(xlabel="x", ylabel="y")
+    ax.set_aspect("equal", adjustable="datalim")
+    return ax
+
+
+def _around(links: sparse.csr_array, centre: int, count: int) -> Ints:
+    """The units nearest to one. If its component runs out, other components fill the rest."""
+    near = breadth_first_order(links, centre, return_predecessors=False)
+    groups = connected_components(links, directed=False)[1]
+    others = np.argsort(groups, kind="stable")
+    return np.sort(np.r_[near, others[groups[others] != groups[centre]]][:count])
+
+
+def _layout(links: sparse.csr_array) -> Floats:
+    """Each component by Kamada and Kawai's method, in a square of its size; largest first."""
+    import networkx as nx
+
+    graph = nx.from_scipy_sparse_array(links > 0)
+    parts = sorted(nx.connected_components(graph), key=len, reverse=True)
+    points, x, y, row = np.zeros((len(graph), 2)), 0.0, 0.0, 0.0
+    for part in parts:
+        side = len(part) ** 0.5
+        if x + side > 1.35 * len(graph) ** 0.5:
+            x, y, row = 0.0, y - row, 0.0
+        centre = x + side / 2, y - side / 2
+        placed = nx.kamada_kawai_layout(graph.subgraph(part), scale=side / 2 - 0.35, center=centre)
+        points[list(placed)] = list(placed.values())
+        x, row = x + side, max(row, side)
+    return points
+
+
+def _as_points(positions: Any, n: int, units: Ints, labels: pd.Index | None) -> Floats:
+    if isinstance(positions, pd.DataFrame):
+        positions = dict(zip(positions.index, positions.to_numpy(), strict=True))
+    if isinstance(positions, Mapping):
+        names = unit_names(labels, units)
+        if absent := [name for name in names if name not in positions]:
+            raise InputError(f"positions has no entry for unit {listing(absent)}. Add them.")
+        points = as_floats([positions[name] for name in names], "positions")
+    else:
+        points = as_floats(positions, "positions")
+        points = points[units] if points.shape == (n, 2) else points.ravel()
+    if points.shape != (len(units), 2) or not np.isfinite(points).all():
+        raise InputError(f"positions must hold a finite (x, y) for each of {counted(n, 'unit')}.")
+    return points
+
+
+def _nodes(ax: Axes, points: Floats, chances: Floats, name: str, never: str) -> None:
+    size, possible = float(np.clip(9000 / len(points), 6, 160)), chances > 0
+    shades = ListedColormap(colormaps["Blues"](np.linspace(0, 0.95, 128)))
+    style = {"cmap": shades, "vmin": 0, "vmax": chances.max() or 1, "linewidths": 0.5}
+    dots = ax.scatter(*points[possible].T, size, chances[possible], edgecolors="black", **style)
+    ax.figure.colorbar(dots, ax=ax, label=name, shrink=0.8)
+    if not possible.all():
+        ax.scatter(*points[~possible].T, 1.5 * size, ORANGE, "X", edgecolors="black", label=never)
+        ax.legend(loc="upper right")
