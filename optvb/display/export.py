@@ -11,10 +11,21 @@ from optvb.display.columns import as_columns
 from optvb.display.rows import Finding, Rows
 from optvb.display.table import Column, Table
 
+_CARD_DIGITS = 4
 _IN_NOTES = ["basis", "linearized", "adjust"]
 _SHARED = ["estimator", "bound"]
-_FIRST = ["label", "outcome", "term", *_SHARED, "estimate", "std_error", "confidence_level"]
-_THEN = ["conf_low", "conf_high", "df", "statistic", "p_value"]
+_ORDER = [
+    *("label", "outcome", "term", "test", "alternative", "effect", *_SHARED),
+    *("estimate", "std_error", "confidence_level", "conf_low", "conf_high", "df"),
+    *("statistic", "p_value"),
+]
+_ESTIMATORS = {
+    "hajek": "Hájek",
+    "horvitz_thompson": "Horvitz–Thompson",
+    "difference_in_means": "difference in means",
+    "lin": "Lin",
+    **{name: name.upper() for name in ("ols", "wls", "greg", "qmle", "erl")},
+}
 
 
 def to_markdown(results: Any, *, digits: int = 3) -> str:
@@ -42,6 +53,11 @@ def to_latex(results: Any, *, digits: int = 3) -> str:
 class Exportable(Finding):
     """A result that exports itself."""
 
+    def _figures(self) -> Table:
+        """The numbers of its row, for its card."""
+        row = pd.DataFrame([self._row()]).select_dtypes("number")
+        return Table(as_columns(row, _CARD_DIGITS))
+
     def to_markdown(self, *, digits: int = 3) -> str:
         """A table of one row, with its notes. `optvb.to_markdown` takes several results."""
         return to_markdown(self, digits=digits)
@@ -53,9 +69,7 @@ class Exportable(Finding):
 
 def _table(results: Any, digits: int) -> Table:
     digits, rows = as_count(digits, "digits", 1), Rows.parse(results)
-    frame, shared = rows.frame, []
-    if isinstance(results, pd.DataFrame):
-        frame = _without_basis(frame)
+    frame, shared = _arranged(rows.frame), []
     if "estimate" in frame:
         shared = [name for name in _SHARED if name in frame and frame[name].nunique(False) == 1]
     notes = [f"{name.title()}: {frame[name].iloc[0]}." for name in shared]
@@ -66,20 +80,21 @@ def _table(results: Any, digits: int) -> Table:
     return Table(columns, [" ".join(notes), *footnotes] if notes else footnotes)
 
 
-def _without_basis(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of estimates in a paper's order, less the columns that its notes replace."""
-    if not {"std_error", "conf_low", "conf_high", "conf_low_adjusted"} & set(table):
-        return table.drop(columns=_IN_NOTES, errors="ignore") if "linearized" in table else table
+def _arranged(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of estimates or tests in a paper's order, less the columns that its notes replace."""
     if not {"basis", "linearized"} <= set(table):
-        raise InputError(
-            "The table has no columns basis and linearized, so it cannot say what its intervals "
-            "rest on. Keep those columns of compare's table, or pass the results themselves."
-        )
-    known = [name for name in _FIRST + _THEN if name in table]
-    others = [name for name in table if name not in known + _IN_NOTES]
+        if {"std_error", "conf_low", "conf_high", "conf_low_adjusted"} & set(table):
+            raise InputError(
+                "The table has no columns basis and linearized, so it cannot say what its "
+                "intervals rest on. Keep those columns of compare's table, or pass the results."
+            )
+        if "test" not in table:
+            return table
+    known = [name for name in _ORDER if name in table and (name != "statistic" or "test" in table)]
+    others = [name for name in table if name not in _ORDER + _IN_NOTES]
     labels = [name for name in others if table[name].dtype.kind not in "iuf"]
-    order = labels + known + [name for name in others if name not in labels]
-    return table[[name for name in order if name != "statistic"]]
+    table = table[labels + known + [name for name in others if name not in labels]]
+    return table.replace({"estimator": _ESTIMATORS})
 
 
 def _marked(notes: list[list[str]]) -> tuple[list[str], list[str]]:

@@ -80,7 +80,8 @@ def basis_notes(linearized: bool, simulation: str | None) -> list[str]:
             f"The variance bound rests on simulation: it is proved for a covariance estimated from "
             f"{simulation}."
         )
-    return notes or ["The variance bound holds for the estimator's exact variance."]
+    notes = notes or ["The variance bound holds for the estimator's exact variance."]
+    return [*notes, "Interval coverage is asymptotic."]
 
 
 def _table_notes(row: dict[Any, Any]) -> list[str]:

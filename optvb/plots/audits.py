@@ -1,5 +1,7 @@
 """A batch of audits. Each verdict has its own shape."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -18,7 +20,7 @@ from optvb.plots.axes import (
 )
 
 _SETTINGS = {name: name for name in ("design", "exposure", "estimator")}
-_MARKS = {
+_MARKS: dict[str, dict[str, Any]] = {
     "admissible": {"marker": "o", "color": BLUE},
     "inadmissible": {"marker": "^", "facecolor": "#f6c560", "edgecolor": "black", "linewidth": 0.6},
     "invalid": {"marker": "x", "color": "#c1272d"},
