@@ -10,13 +10,15 @@ import pandas as pd
 
 from designs.arrays import Floats
 from designs.inputs import as_choice
+from optvb.display.card import Card
+from optvb.display.export import Exportable
 from optvb.errors import InputError
 
 _TIE = 1e-10
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Significance:
+class Significance(Exportable):
     """A test of the hypothesis that every unit's effect equals `effect`."""
 
     test: str
@@ -33,13 +35,19 @@ class Significance:
         """One row."""
         return pd.DataFrame([asdict(self)])
 
-    def __repr__(self) -> str:
+    def _card(self) -> Card:
+        title = f"{self.outcome}: {self.test} test ({self.alternative})"
+        return Card(title, table=self._figures(), notes="\n".join(self._footnotes()))
+
+    def _row(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "draws"}
+
+    def _footnotes(self) -> list[str]:
         source = "all assignments" if self.draws is None else f"{self.draws:,} draws"
-        return (
-            f"{self.outcome}: {self.test} test that every unit's effect is {self.effect:g}\n"
-            f"statistic {self.statistic:.6g}, p-value {self.p_value:.3g} "
-            f"({self.alternative}, from {source})"
-        )
+        return [
+            "The null hypothesis is that every unit has the null effect.",
+            f"The p-value is from {source}.",
+        ]
 
 
 def as_hypothesis(effect: Any, alternative: str) -> float:

@@ -37,6 +37,11 @@ class WalkCertificate(Certificate):
 class WalkResult(Result):
     """A `Result` whose interval and p-value come from the tail bound 2·exp(−t² / 2)."""
 
+    _caveat = (
+        "The interval is subgaussian: it needs no normal approximation, but it puts an estimate in "
+        "place of the loss."
+    )
+
     @property
     def p_value(self) -> float:
         return min(2 * math.exp(-self.statistic * self.statistic / 2), 1.0)
@@ -45,16 +50,11 @@ class WalkResult(Result):
         radius = math.sqrt(2 * math.log(2 / (1 - self.confidence_level))) * self.std_error
         return self.estimate - radius, self.estimate + radius
 
-    def __repr__(self) -> str:
-        low, high = self.conf_int()
-        return (
-            f"{self.outcome}: {self.term}, by {self.estimator} with the {self.bound} bound\n"
-            f"estimate {self.estimate:.6g}, standard error {self.std_error:.4g}, "
-            f"p-value {self.p_value:.3g}\n"
-            f"{100 * self.confidence_level:g}% subgaussian interval [{low:.4g}, {high:.4g}]\n"
-            f"{self.certificate}\nThe interval needs no normal approximation, but it puts an "
-            "estimate in place of the loss."
-        )
+    def _row(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._row().items() if name != "df"}
+
+    def _footnotes(self) -> list[str]:
+        return [str(self.certificate), self._caveat]
 
 
 def analyze_walk(

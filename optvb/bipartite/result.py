@@ -45,9 +45,13 @@ class ErlResult(Result):
     """A `Result` of `erl`. Its `counts` are those of the diversion units in each arm."""
 
     certificate: ErlCertificate
+    _caveat = "The interval is asymptotic: it needs many clusters, none of them dominant."
 
-    def __repr__(self) -> str:
-        numbers = super().__repr__().splitlines()[1:3]
-        heading = f"{self.outcome}: {self.term}, by the exposure-reweighted linear estimator"
-        caveat = "The interval is asymptotic: it needs many clusters, none of them dominant."
-        return "\n".join([heading, *numbers, str(self.certificate), caveat])
+    @property
+    def _method(self) -> str:
+        return "the exposure-reweighted linear estimator"
+
+    def _footnotes(self) -> list[str]:
+        assumed = "Each outcome is assumed to be a linear function of its exposure."
+        proved = self.certificate
+        return [assumed, *proved._basis_in_words(), self._caveat, *proved.notes]

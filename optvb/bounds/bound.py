@@ -13,6 +13,7 @@ from designs.arrays import Floats, Seed
 from designs.inputs import as_positive
 from designs.sweep import Sweep
 from optvb.certificate import Certificate
+from optvb.display.card import Card, Displayed
 from optvb.errors import InvalidBoundError
 from optvb.inference.estimate import estimate
 from optvb.inference.observation import observe
@@ -27,7 +28,7 @@ from optvb.solvers.verify import scales
 _ROUNDING = 1e-12
 
 
-class Bound:
+class Bound(Displayed):
     """A matrix B offered as a bound on a problem's variance, θᵀAθ ≤ θᵀBθ.
 
     Any symmetric matrix is accepted and checked. `certificate.valid` gives the verdict, and
@@ -168,8 +169,9 @@ class Bound:
         assert joint is not None
         return BlockMatrix._cut(joint, B._layout) if isinstance(B, BlockMatrix) else joint
 
-    def __repr__(self) -> str:
-        return f"{self._name} bound for {self.problem!r}\n{self.certificate}"
+    def _card(self) -> Card:
+        title = f"{self._name[0].upper()}{self._name[1:]} bound"
+        return Card(title, self.problem._card().fields, notes=str(self.certificate))
 
 
 def _storage() -> ModuleType:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from designs.arrays import Floats
 from designs.errors import InputError, show
 from optvb.certificate import Certificate
+from optvb.display.card import Card
+from optvb.display.export import Exportable
+from optvb.display.rows import basis_notes
 
 COVERAGE_CAVEAT = "The interval is asymptotic: the certificate proves the bound, not the coverage."
 
@@ -29,7 +32,7 @@ def critical_value(df: Floats | float, level: float) -> Floats:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
+class Result(Exportable):
     """An effect estimate, with the uncertainty that a variance bound gives it."""
 
     estimate: float
@@ -46,6 +49,7 @@ class Result:
     counts: dict[Hashable, int]
     """How many of the covered units got each exposure."""
     certificate: Certificate
+    _caveat: ClassVar[str] = COVERAGE_CAVEAT
 
     @property
     def statistic(self) -> float:
@@ -80,12 +84,39 @@ class Result:
         }
         return pd.DataFrame([row])
 
-    def __repr__(self) -> str:
+    @property
+    def _method(self) -> str:
+        return f"{self.estimator} with the {self.bound} bound"
+
+    def _card(self) -> Card:
+        title = f"{self.outcome}: {self.term}, by {self._method}"
+        return Card(title, table=self._figures(), notes=f"{self.certificate}\n{self._caveat}")
+
+    def _row(self) -> dict[str, Any]:
         low, high = self.conf_int()
-        return (
-            f"{self.outcome}: {self.term}, by {self.estimator} with the {self.bound} bound\n"
-            f"estimate {self.estimate:.6g}, standard error {self.std_error:.4g}, "
-            f"df {self.df:.1f}, p-value {self.p_value:.3g}\n"
-            f"{100 * self.confidence_level:g}% interval [{low:.4g}, {high:.4g}]\n"
-            f"{self.certificate}\n{COVERAGE_CAVEAT}"
-        )
+        return {
+            **{name: getattr(self, name) for name in ("outcome", "term", "estimator", "bound")},
+            "estimate": self.estimate,
+            "std_error": self.std_error,
+            "confidence_level": self.confidence_level,
+            "conf_low": low,
+            "conf_high": high,
+            "df": self.df,
+            "p_value": self.p_value,
+            "basis": self.certificate.basis,
+            "linearized": self.certificate.linearized,
+        }
+
+    def _footnotes(self) -> list[str]:
+        proved = self.certificate
+        margin = ", with a margin for its error" if proved.margin else ""
+        simulation = f"{proved.draws:,} draws of the design{margin}" if proved.draws else None
+        notes = basis_notes(proved.linearized, simulation)
+        if proved.undefined_probability:
+            notes.append("The variance is conditional on the estimator being defined.")
+        if self.variance < 0:
+            notes.append(
+                "The estimate of the bound was negative, so the standard error comes from the "
+                "positive part of its quadratic form."
+            )
+        return [*notes, *proved.notes]

@@ -12,6 +12,7 @@ from designs.errors import counted, show
 from designs.inputs import unit_names
 from optvb.bounds.bound import Bound, require_problem
 from optvb.bounds.optimize import optimize
+from optvb.display.card import Card, Displayed
 from optvb.inference.estimate import FEW_DF
 from optvb.inference.stability import effective_df
 from optvb.matrices import Matrix
@@ -25,7 +26,7 @@ _DRAWN_ENTRIES = 2**19
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Diagnosis:
+class Diagnosis(Displayed):
     """A problem's difficulty. Print it for a summary."""
 
     smallest_probabilities: pd.Series
@@ -44,18 +45,19 @@ class Diagnosis:
     complexity: float
     """‖D‖₂, for D the covariance of the contrasted exposures' indicators over their chances."""
 
-    def __repr__(self) -> str:
+    def _card(self) -> Card:
         (level, unit), chance = next(iter(self.smallest_probabilities.items()))
         counts = ", ".join(f"{show(k)}: {count:,.1f}" for k, count in self.expected_counts.items())
         few = f", too few for assured coverage, which needs {FEW_DF}" if self.df < FEW_DF else ""
-        return (
-            f"Expected units by exposure: {counts}\n"
-            f"Smallest probability: {chance:.3g}, of exposure {show(level)} for unit {show(unit)}\n"
-            f"Smallest positive joint probability: {self.smallest_joint:.3g}\n"
-            f"Never observed together: {counted(self.unobservable_pairs, 'pair')}\n"
-            f"Effective degrees of freedom: {self.df:.1f}{few}\n"
-            f"Complexity ‖D‖₂: {self.complexity:.4g}"
-        )
+        fields = {
+            "expected units by exposure": counts,
+            "smallest probability": f"{chance:.3g}, of {show(level)} for unit {show(unit)}",
+            "smallest positive joint probability": f"{self.smallest_joint:.3g}",
+            "never observed together": counted(self.unobservable_pairs, "pair"),
+            "effective degrees of freedom": f"{self.df:.1f}{few}",
+            "complexity ‖D‖₂": f"{self.complexity:.4g}",
+        }
+        return Card("Diagnosis", fields)
 
 
 def diagnose(problem: Problem | Bound, *, rng: Seed = 0, progress: bool = True) -> Diagnosis:

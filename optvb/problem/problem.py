@@ -20,6 +20,7 @@ from designs.exposures.tabulated import TabulatedProbabilities
 from designs.inputs import Groups, as_choice, labels_of, shared_labels
 from designs.sweep import Sweep
 from optvb.certificate import Provenance
+from optvb.display.card import Card, Displayed
 from optvb.estimators.assisted import Assisted, ModelAssisted
 from optvb.estimators.base import Draws, Estimator, Linearizable
 from optvb.estimators.estimand import Estimand, as_contrast, as_mask, define
@@ -78,7 +79,7 @@ def _coarsest_clusters(design: Design) -> Ints | None:
     return Groups.parse(design.clusters, "clusters").codes
 
 
-class Problem:
+class Problem(Displayed):
     """The variance of a linear estimator, θᵀAθ, and which pairs of outcomes can be observed.
 
     Args:
@@ -250,12 +251,19 @@ class Problem:
             )
         return self._experiment
 
-    def __repr__(self) -> str:
-        size = counted(len(self.covariance), "potential outcome")
-        about = "given matrices"
+    def _card(self) -> Card:
+        fields = {}
         if experiment := self._experiment:
-            about = f"{experiment.estimand} by {experiment.estimator.name}; {experiment.design}"
-        return f"<Problem: {about}; {size}, {self._provenance.basis} covariance>"
+            covered = counted(len(experiment.estimand.units), "unit")
+            fields = {
+                "design": str(experiment.design),
+                "exposure": str(experiment.exposure),
+                "estimand": f"{experiment.estimand}, averaged over {covered}",
+                "estimator": experiment.estimator.name,
+            }
+        fields["size"] = counted(len(self.covariance), "potential outcome")
+        title = "Problem" if experiment else "Problem from given matrices"
+        return Card(title, fields, notes="\n".join(self._provenance._basis_in_words()))
 
 
 def _linearizes(estimator: Estimator) -> bool:
