@@ -8,8 +8,6 @@ from dataclasses import dataclass, field
 from optvb.display.table import CELL, RULE, Table, html_table
 from optvb.text import escape_html
 
-_WIDTH = 100
-
 
 @dataclass(frozen=True)
 class Card:
@@ -20,11 +18,11 @@ class Card:
     """A paragraph on each line."""
 
     def text(self) -> str:
-        margin = max(map(len, self.fields), default=0) + 4
-        lines = [_wrapped(self.title)]
-        lines += [_wrapped(text, f"  {name}".ljust(margin)) for name, text in self.fields.items()]
+        """Sentences are left whole, for the terminal to wrap at its own width."""
+        margin = max(map(len, self.fields), default=0)
+        lines = [self.title, *(f"  {name:{margin}}  {text}" for name, text in self.fields.items())]
         lines += [textwrap.indent(self.table.text(), "  ")] if self.table else []
-        return "\n".join(lines + [_wrapped(note) for note in self.notes.splitlines()])
+        return "\n".join(lines + self.notes.splitlines())
 
     def html(self) -> str:
         style = f"{CELL};text-align:left"
@@ -61,14 +59,3 @@ class Displayed(ABC):
 
     def _repr_html_(self) -> str:
         return self._card().html()
-
-
-def _wrapped(text: str, heading: str = "") -> str:
-    return textwrap.fill(
-        text,
-        _WIDTH,
-        initial_indent=heading,
-        subsequent_indent=" " * len(heading),
-        break_long_words=False,
-        break_on_hyphens=False,
-    )

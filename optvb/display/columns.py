@@ -13,21 +13,12 @@ from optvb.display.table import Column
 
 _HEADERS = {
     "label": "",
-    "outcome": "Outcome",
-    "term": "Contrast",
-    "estimator": "Estimator",
-    "bound": "Bound",
-    "test": "Test",
-    "effect": "Null effect",
-    "alternative": "Alternative",
-    "estimate": "Estimate",
-    "std_error": "Std. error",
-    "statistic": "Statistic",
-    "confidence_level": "Level",
-    "df": "df",
+    "term": "contrast",
+    "effect": "null effect",
+    "std_error": "standard error",
+    "confidence_level": "level",
     "p_value": "p-value",
-    "p_adjusted": "Adjusted p",
-    "units": "Units",
+    "p_adjusted": "adjusted p",
 }
 _INTERVALS = {
     "conf_low": ("conf_high", "interval"),
@@ -53,7 +44,7 @@ def as_columns(frame: pd.DataFrame, digits: int) -> list[Column]:
         header, numeric = _HEADERS.get(str(name), str(name)), values.dtype.kind in "iuf"
         if name in joined:
             high, noun = joined[str(name)]
-            header = f"{level}{noun}".capitalize()
+            header = f"{level}{noun}"
             cells = _cells(partial(numbers.interval, digits=digits), values, frame[high], errors)
         elif numeric and name in ("estimate", "std_error"):
             cells = _cells(partial(numbers.beside, digits=digits), values, errors)

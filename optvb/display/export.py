@@ -76,7 +76,7 @@ def _table(results: Any, digits: int) -> Table:
     marks, footnotes = _marked(rows.notes)
     columns = as_columns(frame.drop(columns=shared), digits)
     if any(marks):
-        columns.append(Column("Notes", marks))
+        columns.append(Column("notes", marks))
     return Table(columns, [" ".join(notes), *footnotes] if notes else footnotes)
 
 

@@ -41,7 +41,7 @@ def intervals(results: Any, *, truth: float | None = None, ax: Axes | None = Non
         ax: The axes to draw on.
     """
     figures = ["estimate", "std_error", "conf_low", "conf_high"]
-    table = as_table(Rows.parse(results).frame, "compare, or estimates", ["term"], figures)
+    table = as_table(Rows.parse(results).frame, "compare", ["term"], figures)
     require_few(len(table), "intervals")
     if truth is not None and not (isinstance(truth, Real) and math.isfinite(truth)):
         raise InputError(f"truth must be a finite number, not {show(truth)}.")
