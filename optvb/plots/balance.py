@@ -31,7 +31,7 @@ def frontier(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         ax.set_xlabel("limit on the worst-case variance,\nrelative to independent assignment")
         ax.legend(loc="upper right", frameon=False)
         _name_points(ax, table)
-    ax.margins(x=0.12, y=0.1)
+    ax.margins(x=0.06, y=0.1)
     ax.set_ylim(bottom=0)
     return ax
 
@@ -44,5 +44,7 @@ def _name_points(ax: Axes, table: pd.DataFrame) -> None:
     last = np.full(2, np.inf)
     for phi, point, place in zip(table["phi"], points, places, strict=True):
         if np.abs(place - last).max() > _LABEL_GAP:
-            ax.annotate(f"φ = {phi:g}", point, (5, 4), textcoords="offset points", size="small")
+            side = "left" if point[0] < points[-1, 0] else "center"
+            style = {"textcoords": "offset points", "size": "small", "ha": side}
+            ax.annotate(f"φ = {phi:g}", point, (4, 5), **style)
             last = place

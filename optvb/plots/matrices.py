@@ -153,16 +153,16 @@ def _first_entries(problem: Problem, most: int) -> tuple[Ints, int]:
 def _shade(ax: Axes, M: Floats, A: Floats) -> None:
     factors = scales(A[None], A[None])[0]
     sizes = np.abs(M) * np.outer(factors, factors)
-    image = ax.imshow(sizes.clip(_FAINTEST, 1), cmap="Greys", norm=LogNorm(_FAINTEST, 1))
     if len(M) > _MOST_NUMBERED:
+        image = ax.imshow(sizes.clip(_FAINTEST, 1), cmap="Greys", norm=LogNorm(_FAINTEST, 1))
         label = "size of entry, relative to the diagonal of A"
         bar = ax.figure.colorbar(image, ax=ax, label=label, extend="both", shrink=0.8)
         plain_ticks(bar.ax.yaxis)
         return
+    ax.imshow(sizes.clip(max=3), cmap="Greys", vmin=0, vmax=6)  # light enough to write on
     for (row, column), size in np.ndenumerate(sizes):
         text = f"{M[row, column]:.2g}".replace("-", "−") if size > 1e-6 else "0"
-        colour = "white" if size > 0.05 else "black"
-        ax.text(column, row, text, color=colour, ha="center", va="center", size="small")
+        ax.text(column, row, text, color="black", ha="center", va="center", size="small")
 
 
 def _label_entries(ax: Axes, problem: Problem, entries: Ints) -> None:
@@ -176,8 +176,8 @@ def _label_entries(ax: Axes, problem: Problem, entries: Ints) -> None:
         ax.locator_params(integer=True)
         return
     if entries.size <= _MOST_NUMBERED:
-        ticks, name = np.arange(entries.size), "exposure, unit"
-        labels = [literal(f"{level}, {unit}", 16) for level, unit in problem.index[entries.ravel()]]
+        ticks, name = np.arange(entries.size), "unit: exposure"
+        labels = [literal(f"{unit}: {level}", 20) for level, unit in problem.index[entries.ravel()]]
         ax.set_xticks(ticks, labels, rotation=40, ha="right", rotation_mode="anchor")
         ax.set_yticks(ticks, labels)
     else:

@@ -74,13 +74,13 @@ def exposures(
     ax = axes(ax, 6.4, 5.0)
     ends = np.column_stack(sparse.triu(links).nonzero())
     ax.add_collection(LineCollection(points[ends], colors="#aaaaaa", linewidths=0.5, zorder=1))
-    name = f"chance of exposure {literal(show(level))}"
+    name = f"chance of exposure “{literal(level)}”"
     simulated = f"\nsimulated from {found.draws:,} draws" if found.draws else ""
     _nodes(
         ax, points, chances[units], name + simulated, "never drawn" if simulated else "no chance"
     )
     if count < design.n:
-        centre = literal(listing(unit_names(labels, np.array([rarest]))))
+        centre = literal(*unit_names(labels, np.array([rarest])))
         ax.set_title(f"{count:,} of {counted(design.n, 'unit')}, around unit {centre}")
     if positions is None:
         ax.set(xticks=[], yticks=[], xlabel="layout x", ylabel="layout y")
@@ -135,7 +135,9 @@ def _as_points(positions: Any, n: int, units: Ints, labels: pd.Index | None) -> 
 def _nodes(ax: Axes, points: Floats, chances: Floats, name: str, never: str) -> None:
     size, possible = float(np.clip(9000 / len(points), 6, 160)), chances > 0
     shades = ListedColormap(colormaps["Blues"](np.linspace(0, 0.95, 128)))
-    style = {"cmap": shades, "vmin": 0, "vmax": chances.max() or 1, "linewidths": 0.5}
+    low, high = chances[possible].min(initial=1), chances.max()
+    low, high = (low, high) if high > 1.001 * low else (0, 1)  # do not magnify rounding error
+    style = {"cmap": shades, "vmin": low, "vmax": high, "linewidths": 0.5}
     dots = ax.scatter(*points[possible].T, size, chances[possible], edgecolors="black", **style)
     ax.figure.colorbar(dots, ax=ax, label=name, shrink=0.8)
     if not possible.all():
