@@ -15,7 +15,7 @@ from designs.arrays import Array
 _MAGIC = b"\x93NUMPY\x01\x00"
 _HEADER = re.compile(
     rb"\{'descr': '(\|b1|\|u1|\|i1|<i2|<i4|<i8|<f8)', 'fortran_order': (True|False), "
-    rb"'shape': \(((?:\d+,)*)\)\} *\n"
+    rb"'shape': \(([\d, ]*)\), \} *\n"
 )
 _CHUNK_BYTES = 2**24
 _SAMPLE_BYTES = 2**16
@@ -35,8 +35,8 @@ class Packed:
         # The order in memory is kept, since it decides how sums are rounded.
         fortran = array.flags.f_contiguous and not array.flags.c_contiguous
         flat = array.ravel("F" if fortran else "C").astype(_stored_type(array), copy=False)
-        shape = "".join(f"{size}," for size in array.shape)
-        text = f"{{'descr': '{flat.dtype.str}', 'fortran_order': {fortran}, 'shape': ({shape})}}"
+        form = f"'descr': '{flat.dtype.str}', 'fortran_order': {fortran}, 'shape': {array.shape}"
+        text = f"{{{form}, }}"
         text += " " * (-(len(text) + 11) % 64) + "\n"
         return cls(_MAGIC + len(text).to_bytes(2, "little") + text.encode(), flat.view(np.uint8))
 
@@ -59,7 +59,7 @@ class Packed:
         found = _HEADER.fullmatch(self.header, len(_MAGIC) + 2)
         if not (found and self.header.startswith(_MAGIC)):
             raise ValueError("an array is not one of plain numbers")
-        dtype, shape = np.dtype(found[1].decode()), tuple(map(int, found[3].split(b",")[:-1]))
+        dtype, shape = np.dtype(found[1].decode()), tuple(map(int, re.findall(rb"\d+", found[3])))
         if math.prod(shape) * dtype.itemsize != len(self.data):
             raise ValueError("an array does not have the size that it declares")
         flat = self.data != 0 if dtype.kind == "b" else self.data.view(dtype)

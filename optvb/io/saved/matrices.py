@@ -54,6 +54,8 @@ def read_matrices(record: Record) -> Matrices:
     if isinstance(B, BlockMatrix | SparseMatrix):  # the others have A's blocks by their form
         whole = is_function(B._layout.groups, of=A._layout.groups)
         record.require(whole, "bound", "keep each block of the covariance whole")
+    if isinstance(A, SparseMatrix) and isinstance(joint, SparseMatrix):
+        record.require(joint._pattern is A._pattern, "joint", "have the covariance's pattern")
     if joint is not None:
         record.require(_marks(omega, joint), "unobservable", "mark each pair of probability 0")
     return matrices
@@ -138,7 +140,9 @@ def _sparse(record: Record, *_: Matrix) -> SparseMatrix:
     listing = record.shared("pattern", Listing)
     pattern, offset = listing.pattern, record.number("offset", 0, 1)
     values = _values(record, pattern.places.nnz)
-    if values.dtype != bool:
+    if values.dtype == bool:
+        record.require(pattern.distant is None, "pattern", "list every unobservable pair")
+    else:
         record.require(listing.mirror is not None, "pattern", "be symmetric")
         _require_mirrored(record, values, values[listing.mirror])
     scale = record.floats("scale", pattern.layout.order) if offset or pattern.distant else None

@@ -39,7 +39,7 @@ class Listing:
         inside = (layout.groups[rows] == layout.groups[columns]).all()
         record.require(inside, "listed", "lie within the blocks")
         distant = record.optional("distant", record.record)
-        self.pattern = Pattern.of(listed, layout, distant and _distant(distant, layout))
+        self.pattern = Pattern.of(listed, layout, _distant(distant, layout) if distant else None)
 
     @cached_property
     def mirror(self) -> Ints | None:
