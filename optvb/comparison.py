@@ -48,9 +48,10 @@ def compare(
         options: Those of `analyze`.
 
     Returns:
-        The columns of `Result.tidy`, and the number of `units` that each estimand covers. `adjust`
-        adds `p_adjusted`; the first two also add Bonferroni's simultaneous intervals, as
-        `conf_low_adjusted` and `conf_high_adjusted`.
+        The columns of `Result.tidy`; the number of `units` that each estimand covers; and what the
+        row rests on: `estimator`, `bound`, `confidence_level`, `basis` and `linearized`. `adjust`
+        adds its name and `p_adjusted`. "holm" and "bonferroni" also add Bonferroni's simultaneous
+        intervals, as `conf_low_adjusted` and `conf_high_adjusted`.
     """
     level = as_confidence_level(confidence_level)
     if adjust is not None:
@@ -78,7 +79,12 @@ def tabulate(results: Sequence[Result], adjust: str | None) -> pd.DataFrame:
     """One row for each result, with the adjustments that `compare` describes."""
     table = pd.concat([result.tidy() for result in results], ignore_index=True)
     table["units"] = [sum(result.counts.values()) for result in results]
+    for name in ("estimator", "bound", "confidence_level"):
+        table[name] = [getattr(result, name) for result in results]
+    for name in ("basis", "linearized"):
+        table[name] = [getattr(result.certificate, name) for result in results]
     if adjust is not None:
+        table["adjust"] = adjust
         table["p_adjusted"] = _adjusted(table.p_value.to_numpy(), adjust)
     if adjust in ("holm", "bonferroni"):
         table[["conf_low_adjusted", "conf_high_adjusted"]] = [

@@ -72,6 +72,9 @@ class Bound(Displayed):
 
     def _certify(self, problem: Problem, matrix: Matrix, name: str, **proved: Any) -> None:
         self._problem, self._matrix, self._name = problem, matrix, name
+        caveat = problem.design._caveat if problem.design else None
+        if caveat and caveat not in (notes := proved.get("notes", ())):
+            proved["notes"] = (*notes, caveat)
         self._certificate = Certificate(
             violation=_violation(problem, matrix), **asdict(problem._provenance), **proved
         )

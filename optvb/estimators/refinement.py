@@ -45,8 +45,7 @@ class Criterion:
     def descend(self, start: Floats, model: Callable[[Floats], tuple[Floats, Floats]]) -> Refined:
         """A local minimum over a model's coefficients, by BFGS from the Gauss–Newton matrix."""
         F = model(start)[1]
-        ridge, AF = self._ridge(F), self._times(F)
-        first = _inverse(AF @ F.mT + ridge)
+        ridge = self._ridge(F)
 
         def evaluate(rows: Floats, moves: Floats) -> tuple[Floats, Floats]:
             f, J = model(start[rows] + moves)
@@ -56,8 +55,9 @@ class Criterion:
             return value, push - np.vecdot(J, pull[:, None])
 
         enough = _SETTLED * (self.errors**2 @ self.diagonal) / self.draws.seen.sum(axis=1)
-        moves = _minimize(evaluate, first.copy(), enough)
-        return model(start + moves)[0], F, self._on_residuals(first @ AF)
+        f, F = model(start + _minimize(evaluate, _inverse(self._times(F) @ F.mT + ridge), enough))
+        AF = self._times(F)
+        return f, F, self._on_residuals(_inverse(AF @ F.mT + ridge) @ AF)
 
     def _times(self, rows: Floats) -> Floats:
         return (self.A @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)

@@ -78,8 +78,7 @@ def numbers(problem: Problem, draws: Draws, y: Floats, weights: Floats, Q: Form)
         assert isinstance(estimator, Linearizable)
         fit = estimator.fit(draws, y[None], problem.covariance)
         effect, Q = fit.effect[0], Q.scaled(realized_scale(estimator, draws, fit)[0])
-        clusters, levels = experiment.clusters_of(draws), len(estimand.levels)
-        form = partial(residual_form, fit=fit[0], clusters=clusters, levels=levels)
+        form = partial(residual_form, fit=fit[0], experiment=experiment, draws=draws)
     else:
         # A ratio follows a shift exactly, so take the shift out before it costs digits.
         origin = float(np.median(y)) if experiment.linearizes else 0.0
@@ -109,6 +108,12 @@ def _review_variance(found: Numbers) -> None:
         warn(
             "The standard error is zero, because the observed outcomes do not vary in any way "
             "that the bound can see. Do not read the interval or the p-value as certainty."
+        )
+    elif found.df < FEW_DF - 1e-4:
+        warn(
+            f"Few effective degrees of freedom: {min(found.df, FEW_DF - 0.1):.1f}. Below {FEW_DF}, "
+            "the interval's coverage depends on the outcomes being close to normal, and can fall "
+            "short. Check it with optvb.simulate."
         )
 
 

@@ -5,14 +5,17 @@ Q_kl = B_kl / π_kl over the observed entries. Everything here takes one assignm
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from designs.arrays import Floats, Ints, one_hot
 from optvb.estimators.base import Draws, Fit, Linearizable
 from optvb.inference.calibration import calibrated_df
 from optvb.inference.forms import Forms
 from optvb.matrices import Form
+from optvb.problem.problem import Experiment
 
 _NO_INFORMATION = 1e-5
 """A smaller share of Q left in K is what an optimizer's tolerance leaves, not information."""
@@ -47,36 +50,94 @@ def realized_scale(estimator: Linearizable, draws: Draws, fit: Fit) -> Floats:
     return draws.seen * (1 + (fit.weights - limit) / safe)
 
 
-def residual_form(Q: Form | Forms, fit: Fit, clusters: Ints | None, levels: int) -> Variance:
+def residual_form(Q: Form | Forms, fit: Fit, experiment: Experiment, draws: Draws) -> Variance:
     """The estimate from the residuals e = My, corrected as by Bell and McCaffrey (2002).
 
     With K = MᵀQM and a working covariance Φ of the outcomes, it is eᵀQe · tr(QΦ) / tr(KΦ), on
-    tr(KΦ)² / tr(KΦKΦ) degrees of freedom. Φ is the identity, or all ones within each cluster; few
-    degrees of freedom among clusters are then calibrated to the estimator's weights.
+    tr(KΦ)² / tr(KΦKΦ) degrees of freedom. Φ is the identity, or all ones within each cluster.
     """
-    raw = quadratic_form(Q, fit.residuals)
-    # K = Q − WᵀH − HᵀW, whose traces need only thin products.
-    H, W, w = fit.H, (Q @ fit.X.mT).mT, fit.weights
-    W = W - (W @ fit.X.mT) @ H / 2
-    if clusters is not None:
-        C = one_hot(np.unique(clusters, return_inverse=True)[1])
-        Q = Q.collapsed(C)
-        H, W, w = ((M.reshape(-1, len(clusters)) @ C).reshape(*M.shape[:-1], -1) for M in (H, W, w))
-    diagonal, cross = Q.diagonal(), H @ W.mT
+    W = (Q @ fit.X.mT).mT
+    K = _Residualized(Q, fit.H, W - (W @ fit.X.mT) @ fit.H / 2, fit.weights)
+    units = experiment.estimand.units[draws.covered]
+    if experiment.clusters is not None:
+        K = K.summed(_members(experiment.clusters[units]))
+    diagonal = K.Q.diagonal()
     total = diagonal.sum(axis=-1)
-    trace = total - 2 * np.linalg.trace(cross)
-    informative = np.minimum(total, trace) > _NO_INFORMATION * np.abs(diagonal).sum(axis=-1)
-    trace = np.where(informative, trace, np.nan)
-    square = Q.squared_norm() - 4 * _inner(W, (Q @ H.mT).mT)
-    square += 2 * (_inner(H @ H.mT, W @ W.mT) + _inner(cross, cross.mT))
-    df = np.array(np.maximum(trace**2 / np.where(square > 0, square, np.inf), 1.0))
-    few = df < _NEARLY_NORMAL
-    if clusters is not None and w.shape[-1] <= _MOST_CALIBRATED and few.any():
-        low_rank = W[few].mT @ H[few]
-        most = np.maximum(np.count_nonzero(w[few], axis=-1) - levels, 1)
-        exact = calibrated_df(Q.toarray()[few] - low_rank - low_rank.mT, w[few], most)
+    informative = np.minimum(total, K.trace) > _NO_INFORMATION * np.abs(diagonal).sum(axis=-1)
+    trace = np.where(informative, K.trace, np.nan)
+    df = _satterthwaite(trace, K.square)
+    if experiment.clusters is not None:
+        df = _among_clusters(K, df, len(experiment.estimand.levels))
+    elif experiment.linked_blocks is not None:
+        df = np.minimum(df, _among_blocks(K, fit, _members(experiment.linked_blocks[units])))
+    return Variance(quadratic_form(Q, fit.residuals) * total / trace, df)
+
+
+@dataclass(frozen=True)
+class _Residualized:
+    """K = Q − WᵀH − HᵀW, whose traces need only thin products, and the estimator's weights."""
+
+    Q: Form | Forms
+    H: Floats
+    W: Floats
+    weights: Floats
+
+    def summed(self, C: sparse.csr_array) -> "_Residualized":
+        """CᵀKC, whose traces are those of KΦ for Φ = CCᵀ."""
+        rows = (_sums(M, C) for M in (self.H, self.W, self.weights))
+        return _Residualized(self.Q.collapsed(C), *rows)
+
+    @cached_property
+    def trace(self) -> Floats:
+        return self.Q.diagonal().sum(axis=-1) - 2 * _inner(self.H, self.W)
+
+    @cached_property
+    def square(self) -> Floats:
+        """tr K²."""
+        H, W, cross = self.H, self.W, self.H @ self.W.mT
+        low_rank = _inner(H @ H.mT, W @ W.mT) + _inner(cross, cross.mT)
+        return self.Q.squared_norm() - 4 * _inner(W, (self.Q @ H.mT).mT) + 2 * low_rank
+
+
+def _among_clusters(K: _Residualized, df: Floats, levels: int) -> Floats:
+    """Few degrees of freedom among clusters are calibrated to the estimator's weights."""
+    df, few = np.array(df), df < _NEARLY_NORMAL
+    if K.weights.shape[-1] <= _MOST_CALIBRATED and few.any():
+        low_rank, w = K.W[few].mT @ K.H[few], K.weights[few]
+        most = np.maximum(np.count_nonzero(w, axis=-1) - levels, 1)
+        exact = calibrated_df(K.Q.toarray()[few] - low_rank - low_rank.mT, w, most)
         df[few] = np.where(np.isnan(exact), df[few], exact)
-    return Variance(raw * total / trace, df)
+    return df
+
+
+def _among_blocks(K: _Residualized, fit: Fit, C: sparse.csr_array) -> Floats:
+    """The degrees of freedom if outcomes have a block effect, of the size that residuals show.
+
+    Under interference a block's exposure counts vary, so its effect does not cancel, and adds a
+    single noisy square to the estimate.
+    """
+    sums, counts = _sums(fit.residuals, C), _sums(1.0 * (fit.weights != 0), C)
+    squares = np.vecdot(fit.residuals, fit.residuals)
+    if_alike = np.vecdot(counts, counts - 1) * squares / counts.sum(axis=-1)
+    rho = np.clip(
+        (np.vecdot(sums, sums) - squares) / np.where(if_alike > 0, if_alike, np.inf), 0, 1
+    )
+    between = K.summed(C)
+    trace = (1 - rho) * K.trace + rho * np.maximum(between.trace, 0)
+    return _satterthwaite(trace, (1 - rho) ** 2 * K.square + rho**2 * between.square)
+
+
+def _satterthwaite(trace: Floats, square: Floats) -> Floats:
+    return np.maximum(trace**2 / np.where(square > 0, square, np.inf), 1.0)
+
+
+def _members(codes: Ints) -> sparse.csr_array:
+    """Entries by the groups that have any."""
+    return one_hot((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+
+def _sums(rows: Floats, C: sparse.csr_array) -> Floats:
+    return (rows.reshape(-1, rows.shape[-1]) @ C).reshape(*rows.shape[:-1], -1)
 
 
 def _inner(left: Floats, right: Floats) -> Floats:

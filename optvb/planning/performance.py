@@ -25,4 +25,5 @@ def performance(found: Floats, truth: float, level: float) -> dict[str, float]:
     for name, values in terms.items():
         row[name] = float(values.mean())
         row[f"{name}_se"] = float(values.std(ddof=1) / np.sqrt(count))
-    return row | {"df": float(np.quantile(df, 0.5, method="lower")), "draws": count}
+    typical = float(np.quantile(df, 0.5, method="lower"))
+    return row | {"df": typical, "draws": count, "confidence_level": level}

@@ -71,7 +71,8 @@ def simulate(
     Returns:
         A row for each combination: the estimand's `truth`; `bias`, `variance`, `mean_variance`,
         `negative_share`, `coverage`, `width` and `power`, each with its Monte Carlo standard error
-        in a column such as `bias_se`; the median `df`; and the `draws` that gave a result.
+        in a column such as `bias_se`; the median `df`; the `draws` that gave a result; and the
+        `confidence_level`.
     """
     level, draws = as_confidence_level(confidence_level), as_count(draws, "draws", FEWEST_DRAWS)
     generator = np.random.default_rng(rng)

@@ -30,8 +30,9 @@ class Trials:
     def __call__(self, assignments: Ints) -> Floats:
         """For each assignment the fields of `Numbers`, which are NaN if there is no estimate."""
         experiment, order = self._experiment, len(self.theta)
-        clusters = 1 if experiment.clusters is None else int(experiment.clusters.max()) + 1
-        step = max(1, min(_CHUNK_ENTRIES // order, _CHUNK_CELLS // clusters**2))
+        groups = experiment.linked_blocks if experiment.clusters is None else experiment.clusters
+        cells = 1 if groups is None else (int(groups.max()) + 1) ** 2
+        step = max(1, min(_CHUNK_ENTRIES // order, _CHUNK_CELLS // cells))
         Q = None
         if order <= _LARGEST_DENSE:
             Q = self.bound.matrix._form(np.ones(order, dtype=bool), self.bound._joint).toarray()
@@ -63,7 +64,7 @@ class Trials:
             draws = Draws(estimand, np.arange(len(Q)), seen)
             fit = estimator.fit(draws, y, self.problem.covariance)
             effect, forms = fit.effect, Forms(Q, realized_scale(estimator, draws, fit))
-            found = residual_form(forms, fit, experiment.clusters_of(draws), len(estimand.levels))
+            found = residual_form(forms, fit, experiment, draws)
         else:
             effect, found = np.vecdot(weights, y), unbiased_form(Forms(Q, 1.0 * seen), y)
         return np.column_stack([effect, found.value, found.value, found.df])

@@ -53,8 +53,10 @@ def of_fixed_weights(
     u = np.where(p > 1 - 1e-14, 0.0, u)  # a sure event has no variance, whatever the rounding
     if isinstance(probabilities, TabulatedProbabilities):
         return _of_counts(u, p, events, estimand.levels, probabilities)
-    build = network if isinstance(probabilities, LocalProbabilities) else symmetry
-    A, joint = build.matrices(u, p, events, probabilities)
+    if isinstance(probabilities, LocalProbabilities):
+        A, joint = network.matrices(u, p, events, probabilities, estimand.labels)
+    else:
+        A, joint = symmetry.matrices(u, p, events, probabilities)
     return Moments(estimand.levels, A, joint, Provenance(method=probabilities.method))
 
 

@@ -21,8 +21,9 @@ from designs.inputs import Groups, as_choice, labels_of, shared_labels
 from designs.sweep import Sweep
 from optvb.certificate import Provenance
 from optvb.display.card import Card, Displayed
+from optvb.errors import warn
 from optvb.estimators.assisted import Assisted, ModelAssisted
-from optvb.estimators.base import Draws, Estimator, Linearizable
+from optvb.estimators.base import Estimator, Linearizable
 from optvb.estimators.estimand import Estimand, as_contrast, as_mask, define
 from optvb.estimators.linear import WeightedMeans, as_estimator
 from optvb.matrices import BlockMatrix, Matrix
@@ -59,8 +60,12 @@ class Experiment:
             return self.estimand.labels
         return shared_labels(**data, **{"the problem's units or covariates": self.mask_labels})
 
-    def clusters_of(self, draws: Draws) -> Ints | None:
-        return None if self.clusters is None else self.clusters[self.estimand.units[draws.covered]]
+    @cached_property
+    def linked_blocks(self) -> Ints | None:
+        """Each unit's block, if the design has blocks and there is interference."""
+        if self.design.blocks is None or isinstance(self.exposure, OwnArm):
+            return None
+        return Groups.parse(self.design.blocks, "blocks").codes
 
     def exposures(self, assignments: Ints) -> Ints:
         """Assignments by covered units: the level that each got, as a position."""
@@ -182,6 +187,8 @@ class Problem(Displayed):
         if margin and (error := self._provenance.spectral_error):
             self._provenance = replace(self._provenance, margin=error)
             self.covariance = _with_margin(self.covariance, error)
+        if design._caveat:
+            warn(design._caveat)
         advice.review_draws(found, estimand, probabilities)
         advice.review_aim(found, estimand)
         own_weights = not isinstance(chosen, Linearizable)

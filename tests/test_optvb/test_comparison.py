@@ -20,7 +20,8 @@ def test_each_row_is_the_analysis_of_one_contrast_and_outcome():
         for contrast in [(1, 0), (2, 0), (2, 1)]
         for name in OUTCOMES
     )
-    pd.testing.assert_frame_equal(table, expected.assign(units=90).reset_index(drop=True))
+    pd.testing.assert_frame_equal(table[expected.columns], expected.reset_index(drop=True))
+    assert list(table.loc[5, "units":]) == [90, "lin", "Frobenius-optimal", 0.9, "linearized", True]
 
 
 @pytest.mark.parametrize("adjust", ["holm", "bonferroni", "bh", "by"])

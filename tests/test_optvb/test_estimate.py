@@ -153,11 +153,37 @@ def test_intervals_neither_undercover_nor_overshoot_beside_one_huge_cluster():
     clusters = np.repeat(np.arange(30), sizes)
     design = designs.Clustered(clusters, designs.Complete(30, 13))
     bound = optvb.optimize(optvb.Problem(design))
-    p_values = [
-        bound.estimate(rng.normal(size=30)[clusters], z).p_value
-        for z in design.sample(1200, rng=rng)
-    ]
-    assert 0.935 < np.mean(np.array(p_values) > 0.05) < 0.972
+    populations = (np.tile(rng.normal(size=30)[clusters], (2, 1)).T for _ in range(60))
+    tables = [optvb.simulate(y, bound, draws=32, rng=rng) for y in populations]
+    assert 0.935 < pd.concat(tables).coverage.mean() < 0.972
+
+
+def test_outcomes_that_are_alike_within_blocks_of_a_network_cost_degrees_of_freedom():
+    blocks, rng = np.arange(120) // 40, np.random.default_rng(0)
+    graph = nx.disjoint_union_all(nx.gnm_random_graph(40, 70, seed=seed) for seed in range(3))
+    problem = optvb.Problem(
+        designs.Blocked(blocks, 9),
+        exposure=designs.NeighborExposure(graph),
+        contrast=("direct", "control"),
+    )
+    bound = optvb.optimize(problem)
+    apart, alike = (
+        optvb.simulate({"direct": y, "control": y}, bound, rng=0).iloc[0]
+        for y in (rng.normal(size=120), blocks)
+    )
+    assert alike.df < 10 < 20 < apart.df
+    assert min(alike.coverage, apart.coverage) > 0.935
+
+
+@pytest.mark.filterwarnings("error::optvb.OptvbWarning")
+def test_fewer_than_twenty_degrees_of_freedom_draw_a_warning():
+    def analyze(pairs):
+        units = np.arange(2 * pairs)
+        return optvb.analyze(np.sin(units**2), units % 2, designs.Paired(units // 2))
+
+    assert analyze(21).df == pytest.approx(20)
+    with pytest.warns(optvb.OptvbWarning, match="Few effective degrees of freedom: 19"):
+        analyze(20)
 
 
 NETWORK = optvb.optimize(oracle.network_problem(40, estimator="hajek"))

@@ -279,6 +279,12 @@ def test_audits_take_a_regression_or_say_why_not():
         optvb.audit(optvb.Problem(design, estimator="no_harm", covariates=x), "hc2")
 
 
+def test_a_designs_caveat_is_a_warning_and_a_note(monkeypatch):
+    monkeypatch.setattr(designs.Complete, "_caveat", "Take care.")
+    with pytest.warns(optvb.OptvbWarning, match="Take care"):
+        assert lin(TABLE).certificate.notes == ("Take care.",)
+
+
 def test_the_warning_about_hubs_offers_an_option_that_ends_it():
     graph = nx.barabasi_albert_graph(150, 2, seed=1)
     with pytest.warns(optvb.OptvbWarning, match=r"min_probability=0\.0001, which leaves out"):
