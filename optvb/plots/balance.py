@@ -6,7 +6,8 @@ from matplotlib.axes import Axes
 
 from optvb.plots.axes import BLUE, GREY, as_table, axes, plain_ticks
 
-_LABEL_GAP = 0.07
+_LABEL_SIZE = (0.16, 0.09)
+"""The room that a label needs, as shares of the points' width and height."""
 
 
 def frontier(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -31,7 +32,7 @@ def frontier(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         ax.set_xlabel("limit on the worst-case variance,\nrelative to independent assignment")
         ax.legend(loc="upper right", frameon=False)
         _name_points(ax, table)
-    ax.margins(x=0.06, y=0.1)
+    ax.margins(x=0.15, y=0.1)
     ax.set_ylim(bottom=0)
     return ax
 
@@ -39,12 +40,10 @@ def frontier(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 def _name_points(ax: Axes, table: pd.DataFrame) -> None:
     """Give each point its φ, unless that would run into the last label."""
     points = table[["worst_case_bound", "imbalance"]].to_numpy(dtype=float)
-    places = np.column_stack([np.log(points[:, 0]) / 2, points[:, 1]])
-    places /= np.maximum(np.ptp(places, axis=0), 1e-12) * [2, 1]
+    places = np.column_stack([np.log(points[:, 0]), points[:, 1]])
+    places /= np.maximum(np.ptp(places, axis=0), 1e-12) * _LABEL_SIZE
     last = np.full(2, np.inf)
     for phi, point, place in zip(table["phi"], points, places, strict=True):
-        if np.abs(place - last).max() > _LABEL_GAP:
-            side = "left" if point[0] < points[-1, 0] else "center"
-            style = {"textcoords": "offset points", "size": "small", "ha": side}
-            ax.annotate(f"φ = {phi:g}", point, (4, 5), **style)
+        if np.abs(place - last).max() > 1:
+            ax.annotate(f"φ = {phi:g}", point, (5, 4), textcoords="offset points", size="small")
             last = place

@@ -78,7 +78,8 @@ def coverage(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     _bars(ax, share, (middle - half) / (1 + pull), (middle + half) / (1 + pull))
     for level in table["confidence_level"].unique():
         _reference(ax, level, f"nominal {numbers.percent(level)}")
-    side_column(ax, (numbers.plain(width, 3) for width in table["width"]), "mean width")
+    widths = [numbers.beside(width, table["width"].min(), 3) for width in table["width"]]
+    side_column(ax, widths, "mean width")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel("simulated coverage, with its 95% Monte Carlo interval")
     return ax
@@ -107,7 +108,6 @@ def _basis(table: pd.DataFrame) -> str:
         "linearization": table.get("linearized", pd.Series(dtype=bool)),
         "simulation": table.get("basis", pd.Series()) == "simulated",
     }
-    parts = [
-        name if rows.all() else f"{name} (some rows)" for name, rows in rests.items() if rows.any()
-    ]
-    return f"\nvariance bound by {' and '.join(parts)}" if parts else ""
+    parts = [f"by {name}" for name, rows in rests.items() if rows.all()]
+    parts += [f"by {name} in some rows" for name, rows in rests.items() if rows.nunique() > 1]
+    return f"\nvariance bound {'; '.join(parts)}" if parts else ""
