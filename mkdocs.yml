@@ -6,6 +6,7 @@ theme:
 nav:
   - Concepts: index.md
   - Command line: command-line.md
+  - Files: files.md
   - Coming from R: from-r.md
   - Design:
       - Designs: designs.md

@@ -1,93 +1,103 @@
-"""The command line: options, exit statuses and warnings. The work is in the other modules."""
+"""The commands. Each loads its work when it runs, so that the help is quick."""
 
-import re
 import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from optvb import __version__
+from optvb.cli import options as flags
+from optvb.cli.messages import plain_messages
+from optvb.cli.options import FILE, Command
+from optvb.cli.request import Request
 
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_FRACTION = click.FloatRange(0, 1, min_open=True, max_open=True)
 
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="optvb")
 def main() -> None:
     """Honest standard errors for randomized experiments, from certified variance bounds."""
 
 
-@main.command()
-@click.argument("units", type=_FILE)
-@click.option("--outcome", required=True, metavar="COL", help="Column of outcomes.")
-@click.option("--treatment", required=True, metavar="COL", help="Column of assigned arms.")
-@click.option("--id", "id_column", metavar="COL", help="Column of unit ids.  [default: id]")
-@click.option("--block", metavar="COL", help="Column of the blocks or pairs of the design.")
-@click.option("--cluster", metavar="COL", help="Column of the clusters that were assigned whole.")
-@click.option(
-    "--p", type=_FRACTION, metavar="P", help="Declare a Bernoulli design with this chance."
+@main.command(
+    cls=Command,
+    groups=[
+        flags.ASSIGN,
+        flags.DESIGN,
+        flags.SIZES,
+        flags.COVARIATES,
+        flags.BALANCING,
+        flags.BIPARTITE,
+        flags.READING,
+    ],
 )
-@click.option(
-    "--edges", type=_FILE, help="File with columns source,target: source is exposed to target."
-)
-@click.option(
-    "--contrast", nargs=2, metavar="A B", help="Two exposures or arms, first minus second."
-)
-@click.option(
-    "--drop-unexposable", is_flag=True, help="Cover only units that can get both A and B."
-)
-@click.option(
-    "--estimator",
-    type=click.Choice(["hajek", "horvitz_thompson", "difference_in_means"]),
-    default="hajek",
-    show_default=True,
-    help="Estimator of the effect.",
-)
-@click.option(
-    "--confidence-level",
-    type=_FRACTION,
-    default=0.95,
-    show_default=True,
-    metavar="LEVEL",
-    help="Level of the intervals.",
-)
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def analyze(as_json: bool, **options: Any) -> None:
-    """Estimate an effect from UNITS, a CSV file with one row per unit.
+@click.argument("units", type=FILE, required=False)
+def assign(**options: Any) -> None:
+    """Draw an assignment for UNITS, a table with one row per unit.
 
-    Without --p, the design is taken to be complete randomization with the observed arm sizes,
-    within blocks and over clusters where those are given.
+    Writes the arms as CSV, and records the design and seed for --design. With --design, it draws
+    the recorded assignment again. UNITS may then be left out, as it may with --bipartite.
     """
-    from optvb.cli.analyze import Request, run
+    from optvb.cli.assign import run
 
-    with _plain_messages():
-        report = run(Request(**options))
-    click.echo(report.as_json() if as_json else report.as_text())
+    with plain_messages():
+        click.echo(run(_request(options)))
 
 
-@main.command()
-@click.argument("study", type=_FILE)
-@click.option(
-    "--out",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="Folder for the reports.  [default: STUDY-audit]",
+@main.command(
+    cls=Command,
+    groups=[flags.BOUND, flags.DESIGN, flags.SIZES, *flags.QUESTION, flags.WORKERS, flags.READING],
 )
-@click.option("--jobs", type=click.IntRange(1), help="Worker processes.  [default: all cores]")
-@click.option("--fail-on-invalid", is_flag=True, help="Exit with status 1 if any case is invalid.")
-def audit(study: Path, out: Path | None, jobs: int | None, fail_on_invalid: bool) -> None:
+@click.argument("units", type=FILE)
+def bound(**options: Any) -> None:
+    """Choose a bound for UNITS before the outcomes exist, and save it for analyze --bound.
+
+    The design comes from --design, from the observed arm sizes of --treatment, or from the flags
+    that optvb assign would take.
+    """
+    from optvb.cli.bound import run
+
+    with plain_messages():
+        click.echo(run(_request(options)))
+
+
+@main.command(
+    cls=Command,
+    groups=[
+        flags.ANALYZE,
+        flags.DESIGN,
+        *flags.QUESTION,
+        flags.BIPARTITE,
+        flags.WORKERS,
+        flags.READING,
+    ],
+)
+@click.argument("units", type=FILE)
+def analyze(**options: Any) -> None:
+    """Estimate effects from UNITS, a table with one row per unit: CSV, Excel, Parquet or Stata.
+
+    Without --p, --design or --bound, the design is taken to be complete randomization with the
+    observed arm sizes, within blocks and over clusters where those are given. Repeat --contrast
+    for several.
+    """
+    from optvb.cli.analyze import run
+
+    with plain_messages():
+        click.echo(run(_request(options)))
+
+
+@main.command(cls=Command, groups=[flags.AUDIT, flags.WORKERS])
+@click.argument("study", type=FILE)
+def audit(study: Path, fail_on_invalid: bool, **options: Any) -> None:
     """Audit the variance estimators of STUDY, a TOML file, under each of its designs.
 
     Writes CSV, JSON and HTML. If it is interrupted, the same command resumes it.
     """
     from optvb.cli.audit import run
 
-    with _plain_messages():
-        text, invalid = run(study, out, jobs or -1)
+    with plain_messages():
+        text, invalid = run(study, _request(options))
     click.echo(text)
     sys.exit(1 if invalid and fail_on_invalid else 0)
 
@@ -97,40 +107,11 @@ def demo() -> None:
     """Compare bounds on a simulated network experiment, whose true variance is known."""
     from optvb.cli.demo import run
 
-    with _plain_messages():
+    with plain_messages():
         click.echo(run())
 
 
-def _for_the_shell(message: object) -> str:
-    """The library's advice, with its arguments as flags, or marked as needing Python."""
-    text = re.sub(r'estimator="(\w+)"', r"--estimator \1", str(message))
-    return (
-        f"{text} (Options written with = are in the Python API.)"
-        if re.search(r"\w=", text)
-        else text
-    )
-
-
-@contextmanager
-def _plain_messages() -> Iterator[None]:
-    """Warnings and bad input as sentences on standard error; bad input exits with status 2."""
-    from optvb.errors import InputError, OptvbWarning
-
-    shown = set()
-
-    def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            click.echo(f"Warning: {_for_the_shell(message)}", err=True)
-
-    for stream in (sys.stdout, sys.stderr):  # a legacy console cannot print every label
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", OptvbWarning)
-        warnings.showwarning = show
-        try:
-            yield
-        except InputError as error:
-            click.echo(f"Error: {_for_the_shell(error)}", err=True)
-            sys.exit(2)
+def _request(options: dict[str, Any]) -> Request:
+    source = click.get_current_context().get_parameter_source
+    given = {name: options[name] for name in options if source(name) != ParameterSource.DEFAULT}
+    return Request(frozenset(given), **given)

@@ -1,151 +1,101 @@
 """`optvb analyze`: from files and flags to a report."""
 
 import warnings
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 
 import pandas as pd
-from scipy.special import bdtr, bdtrc
 
-import designs
 import optvb
-from designs.errors import InputError, listing
-from designs.exposures.mappings import Exposure, OwnArm
-from designs.exposures.neighbors import RULES
-from optvb.cli.report import Report
-from optvb.errors import warn
+from optvb.cli import bipartite, files, options
+from optvb.cli.bound import load_with_data
+from optvb.cli.experiment import DECLARING, Experiment, matched, observed, recorded
+from optvb.cli.question import optimal_bound, questions
+from optvb.cli.report import Finding, Setting, report
+from optvb.cli.request import Request
+from optvb.errors import concerning, warn
 from optvb.inference.observation import observe
-from optvb.io.columns import read_arms, read_ids
-from optvb.io.edges import ENDS, read_network
+from optvb.inference.result import Result
+from optvb.io.columns import read_ids
+from optvb.io.record import DesignRecord
 from optvb.io.table import Table
 
-
-@dataclass(frozen=True)
-class Request:
-    """The command's options."""
-
-    units: Path
-    outcome: str
-    treatment: str
-    id_column: str | None
-    block: str | None
-    cluster: str | None
-    p: float | None
-    edges: Path | None
-    contrast: tuple[str, str] | None
-    drop_unexposable: bool
-    estimator: str
-    confidence_level: float
+_ASKING = [name for group in options.QUESTION for name in group.names]
 
 
-def run(request: Request) -> Report:
-    table = Table.read(request.units, [request.outcome, request.treatment])
-    if request.id_column or request.edges or table.identifies("id"):
-        ids = read_ids(table, request.id_column or "id")
+def run(request: Request) -> str:
+    table = files.open_units(request)
+    request = replace(request, outcome=files.outcome_columns(request, table))
+    experiment, two_sided = None, request.bipartite
+    if request.design:
+        record, fingerprint = DesignRecord.load(request.design)
+        experiment = recorded(request, record, fingerprint)
+        two_sided |= record.bipartite
+    if two_sided:
+        unused = [name for name in _ASKING if name not in options.SIMULATION.names]
+        request.refuse([*unused, "bound"], "a bipartite experiment has one estimand and estimator")
+        return report(request, list(bipartite.findings(request, table, experiment)))
+    request.refuse(["assignment", "weight"], "it needs --bipartite")
+    analyze = _with_saved_bound if request.bound else _with_new_bounds
+    return report(request, list(analyze(request, table, experiment)))
+
+
+def _with_new_bounds(
+    request: Request, table: Table, experiment: Experiment | None
+) -> Iterator[Finding]:
+    if experiment is None:
+        ids = _names(request, table)
+        outcomes, experiment = files.outcomes(request, table, ids), observed(request, table, ids)
     else:
-        ids = pd.Index([f"line {line}" for line in table.rows])
-    y = pd.Series(table.numbers(request.outcome), ids, name=request.outcome)
-    found = read_arms(table, request.treatment)
-    arms, names, binary = found.codes, found.names, found.binary
-    if not binary and (request.edges or request.p is not None):
-        raise InputError(
-            f"{'--edges' if request.edges else '--p'} needs a treatment that is coded 0/1, "
-            f"true/false, yes/no or treated/control, but {request.treatment!r} has "
-            f"{listing(names)}. Recode it."
-        )
-    z = pd.Series(arms, ids)
-    design = _design(request, table, z)
-    design.check(z)
+        ids = matched(request, table, experiment)
+        outcomes = files.outcomes(request, table, ids)
+    asked, z = questions(request, experiment, table, ids), experiment.assignment
+    for question in asked:
+        with _about(f"contrast {question}", len(asked)):
+            problem = question.problem()
+            for y in outcomes:  # bad data should not have to wait for the solver
+                with _about(f"outcome {y.name}", len(outcomes)):
+                    observe(problem, y, z, problem.covariance)
+            setting = Setting.of(problem, str(experiment))
+            found = _findings(request, optimal_bound(request, problem), setting, outcomes, z)
+        yield from found
 
-    contrast = _contrast(request, names, binary)
-    exposure: Exposure = OwnArm(names)
-    if request.edges:
-        network = read_network(Table.read(request.edges, ENDS), ids)
-        split = {"both", "isolated"} & set(contrast)
-        exposure = designs.NeighborExposure(network, levels=4 if split else 3)
-    try:
-        problem = optvb.Problem(
-            design,
-            exposure=exposure,
-            contrast=contrast,
-            estimator=request.estimator,
-            units="exposable" if request.drop_unexposable else None,
-        )
-    except optvb.UnexposableError as error:
-        if not error.cause:
-            raise
-        raise InputError(
-            f"{error.cause} Add --drop-unexposable to estimate the effect on the other units; the "
-            "ones left out still count in the design, and still expose their neighbours."
-        ) from None
-    observe(problem, y, z, problem.covariance)  # bad data should not have to wait for the solver
 
-    level = request.confidence_level
-    optimal = optvb.optimize(problem).estimate(y, z, confidence_level=level)
+def _with_saved_bound(
+    request: Request, table: Table, experiment: Experiment | None
+) -> Iterator[Finding]:
+    request.refuse([*_ASKING, *DECLARING, "edges"], "--bound has fixed the design and the question")
+    bound, setting, z = load_with_data(request, table, experiment)
+    yield from _findings(request, bound, setting, files.outcomes(request, table, z.index), z)
+
+
+def _findings(
+    request: Request, bound: optvb.Bound, setting: Setting, outcomes: list[pd.Series], z: pd.Series
+) -> list[Finding]:
+    found = []
+    for y in outcomes:
+        with _about(f"outcome {y.name}", len(outcomes)):
+            result = bound.estimate(y, z, confidence_level=request.confidence_level)
+        baseline = None if request.wants_table else _baseline(bound.problem, y, z, result)
+        found.append(Finding(setting, result, baseline))
+    return found
+
+
+def _baseline(problem: optvb.Problem, y: pd.Series, z: pd.Series, like: Result) -> Result:
     with warnings.catch_warnings(record=True) as caught:
-        baseline = optvb.aronow_samii(problem).estimate(y, z, confidence_level=level)
+        result = optvb.aronow_samii(problem).estimate(y, z, confidence_level=like.confidence_level)
     for warning in caught:
         warn(f"For the Aronow–Samii bound: {warning.message}")
-    assert problem.units is not None
-    return Report(
-        design=str(design) + _source(request),
-        exposure=str(exposure),
-        units=design.n,
-        left_out=list(ids[~problem.units]),
-        optimal=optimal,
-        baseline=baseline,
-    )
+    return result
 
 
-def _design(request: Request, table: Table, z: pd.Series) -> designs.Design:
-    blocks, clusters = (
-        None if column is None else table.labels(column).set_axis(z.index)
-        for column in (request.block, request.cluster)
-    )
-    if request.p is None:
-        return designs.from_assignment(z, blocks=blocks, clusters=clusters)
-    if blocks is not None:
-        raise InputError(
-            "--p declares independent assignment, and --block fixed numbers within blocks. Give "
-            "the one that describes the experiment."
-        )
-    drawn = z if clusters is None else z.groupby(clusters).first()
-    treated, count = int(drawn.sum()), len(drawn)
-    if min(bdtr(treated, count, request.p), bdtrc(treated - 1, count, request.p)) < 1e-5:
-        warn(f"{treated:,} of {count:,} are treated, which --p {request.p:g} makes very unlikely.")
-    if clusters is None:
-        return designs.Bernoulli(len(z), pd.Series(request.p, z.index))
-    return designs.Clustered(clusters, designs.Bernoulli(count, request.p))
+def _names(request: Request, table: Table) -> pd.Index:
+    """Without a network, ids only name units in messages."""
+    if "id" in request.given or request.edges or table.identifies(request.id):
+        return read_ids(table, request.id)
+    return pd.Index([f"{table.noun} {row}" for row in table.rows], dtype=object)
 
 
-def _source(request: Request) -> str:
-    """Which columns the design came from, and whether it was declared."""
-    columns = {"blocks": request.block, "clusters": request.cluster}
-    notes = [f"{role} from {column!r}" for role, column in columns.items() if column]
-    notes.append("declared with --p" if request.p else "assumed from the observed counts")
-    return f" ({'; '.join(notes)})"
-
-
-def _contrast(request: Request, arms: list[str], binary: bool) -> tuple[str, str]:
-    if request.contrast is None and binary and not request.edges:
-        return arms[1], arms[0]
-    choices = list(RULES) if request.edges else arms
-    kind = "exposures" if request.edges else f"arms in {request.treatment!r}"
-    among = f"two of the {kind}: {listing(choices)}"
-    if request.contrast is None:
-        raise InputError(f"Give --contrast A B, for the effect of A minus B, with {among}.")
-    spelling = {"0": arms[0], "1": arms[1]} if binary and not request.edges else {}
-    spelling |= {choice.casefold(): choice for choice in choices}
-    first, second = (spelling.get(name.casefold()) for name in request.contrast)
-    if first is None or second is None or first == second:
-        hint = (
-            " Exposures need --edges."
-            if not request.edges and set(request.contrast) <= set(RULES)
-            else ""
-        )
-        raise InputError(f"--contrast {' '.join(request.contrast)} must name {among}.{hint}")
-    if "direct" in (first, second) and {"both", "isolated"} & {first, second} and request.edges:
-        raise InputError(
-            "'direct' is made up of 'both' and 'isolated'. Contrast two that are apart."
-        )
-    return first, second
+def _about(subject: str, count: int) -> AbstractContextManager[None]:
+    return concerning(subject) if count > 1 else nullcontext()

@@ -4,21 +4,22 @@ from pathlib import Path
 
 from designs.errors import InputError
 from optvb.admissibility.batch import LABELS, audit_batch
+from optvb.cli.request import Request
 from optvb.io.audits import summary, write_audits
 from optvb.io.study import read_study
 
 
-def run(study: Path, folder: Path | None, jobs: int) -> tuple[str, bool]:
+def run(study: Path, request: Request) -> tuple[str, bool]:
     """What to print, and whether any estimator is invalid."""
-    arguments = read_study(study)
-    folder = folder or Path(f"{study.stem}-audit")
+    arguments = read_study(study, request.encoding) | request.workers
+    folder = request.out or Path(f"{study.stem}-audit")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"{folder} cannot be made: {error.strerror}. Choose another --out."
         ) from None
-    table = audit_batch(**arguments, checkpoint=folder / "checkpoint.jsonl", n_jobs=jobs)
+    table = audit_batch(**arguments, checkpoint=folder / "checkpoint.jsonl")
     paths = [folder / f"audit.{kind}" for kind in ("csv", "json", "html")]
     for path in paths:
         write_audits(table, path)

@@ -2,85 +2,185 @@
 
 import json
 import math
-import textwrap
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from typing import Any
 
+import optvb
 from designs.errors import counted, listing
+from designs.inputs import unit_names
+from optvb.certificate import Certificate
+from optvb.cli.layout import field, table
+from optvb.cli.messages import for_the_shell
+from optvb.cli.request import Request
+from optvb.comparison import tabulate
+from optvb.display.numbers import beside, interval, percent
 from optvb.inference.result import COVERAGE_CAVEAT, Result
 
-_WIDTH = 96
-_MARGIN = 11
+_ADJUSTMENTS = {
+    "holm": "Holm's p-values, and Bonferroni's simultaneous intervals",
+    "bonferroni": "Bonferroni's p-values and simultaneous intervals",
+    "bh": "Benjamini and Hochberg's p-values, for the false discovery rate",
+    "by": "Benjamini and Yekutieli's p-values, for the false discovery rate",
+    None: "not for multiplicity, which needs --adjust",
+}
 
 
 @dataclass(frozen=True)
-class Report:
+class Setting:
+    """What was assumed, and which units are covered."""
+
     design: str
     exposure: str
     units: int
     left_out: list[str]
-    optimal: Result
-    baseline: Result
+    fingerprint: str | None = None
+    """That of a saved bound."""
 
-    def as_text(self) -> str:
-        result = self.optimal
-        covered = counted(self.units - len(self.left_out), "unit")
-        estimand = f"{result.term}: the average effect on {result.outcome!r} over {covered}"
-        if self.left_out:
-            estimand += f"\nleft out as unexposable: {listing(self.left_out)}"
-        counts = ", ".join(f"{level}: {count:,}" for level, count in result.counts.items())
-        header = [
-            "Bound",
-            "Std. error",
-            "df",
-            f"{100 * result.confidence_level:g}% interval",
-            "p-value",
-        ]
-        rows = [
-            [
-                each.bound,
-                number(each.std_error, 4),
-                f"{each.df:.1f}" if math.isfinite(each.df) else "normal",
-                "[{}, {}]".format(*(number(end, 4) for end in each.conf_int())),
-                f"{each.p_value:.3g}",
-            ]
-            for each in (result, self.baseline)
-        ]
-        return "\n".join(
-            [
-                field("Design", self.design),
-                field("Exposure", self.exposure),
-                field("Estimand", estimand),
-                field("Counts", counts),
-                field("Estimate", f"{number(result.estimate, 5)} ({result.estimator})"),
-                "",
-                table([header, *rows]),
-                "",
-                field("Certified", f"{result.certificate}\n{COVERAGE_CAVEAT}"),
-            ]
-        )
+    @classmethod
+    def of(cls, problem: optvb.Problem, design: str, fingerprint: str | None = None) -> "Setting":
+        covered, labels = problem.units, problem._require_experiment().estimand.labels
+        assert covered is not None
+        left_out = list(map(str, unit_names(labels, (~covered).nonzero()[0])))
+        return cls(design, str(problem.exposure), len(covered), left_out, fingerprint)
 
-    def as_json(self) -> str:
-        result = self.optimal
-        record = {
+    def fields(self) -> list[str]:
+        saved = [field("Bound", f"fingerprint {self.fingerprint}")] if self.fingerprint else []
+        return [field("Design", self.design), field("Exposure", self.exposure), *saved]
+
+    def coverage(self) -> str:
+        text = counted(self.units - len(self.left_out), "unit")
+        return f"{text}\nleft out: {listing(self.left_out)}" if self.left_out else text
+
+    def record(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The result for one outcome and one contrast."""
+
+    setting: Setting
+    result: Result
+    baseline: Result | None = None
+    """Under the Aronow–Samii bound."""
+
+    def record(self) -> dict[str, Any]:
+        result = self.result
+        about = ("confidence_level", "term", "outcome", "estimator")
+        return {
             **_figures(result),
-            "confidence_level": result.confidence_level,
-            "term": result.term,
-            "outcome": result.outcome,
-            "estimator": result.estimator,
-            "design": self.design,
-            "exposure": self.exposure,
-            "units": self.units,
-            "left_out": self.left_out,
-            "counts": result.counts,
-            "aronow_samii": _figures(self.baseline),
+            **{name: getattr(result, name) for name in about},
+            **self.setting.record(),
+            "counts": {str(level): count for level, count in result.counts.items()},
+            **({"aronow_samii": _figures(self.baseline)} if self.baseline else {}),
         }
-        return json.dumps(record, indent=2, allow_nan=False)
+
+
+def report(request: Request, findings: list[Finding]) -> str:
+    if not request.wants_table:
+        return as_json(findings[0].record()) if request.json else _one(findings[0])
+    found = tabulate([finding.result for finding in findings], request.adjust)
+    adjusted = [
+        {name: value for name, value in row.items() if name.endswith("_adjusted")}
+        for row in found.to_dict("records")
+    ]
+    if not request.json:
+        return _several(findings, adjusted, request.adjust)
+    rows = [finding.record() | more for finding, more in zip(findings, adjusted, strict=True)]
+    return as_json({"adjust": request.adjust, "results": rows})
+
+
+def as_json(record: dict[str, Any]) -> str:
+    return json.dumps(record, indent=2, allow_nan=False)
+
+
+def certificate_record(certificate: Certificate) -> dict[str, Any]:
+    return {"valid": certificate.valid, "basis": certificate.basis, **asdict(certificate)}
+
+
+def _one(finding: Finding) -> str:
+    setting, result = finding.setting, finding.result
+    estimand = f"{result.term}: the average effect on {result.outcome!r} over {setting.coverage()}"
+    counts = ", ".join(f"{level}: {count:,}" for level, count in result.counts.items())
+    rows = [[each.bound, *_cells(each)] for each in (result, finding.baseline) if each]
+    return "\n".join(
+        [
+            *setting.fields(),
+            field("Estimand", estimand),
+            field("Counts", counts),
+            field("Estimate", f"{_estimate(result)} ({result.estimator})"),
+            "",
+            table([["Bound", *_headings(result)], *rows]),
+            "",
+            field("Certified", f"{_certified(result)}\n{COVERAGE_CAVEAT}"),
+        ]
+    )
+
+
+def _several(findings: list[Finding], adjusted: list[dict[str, float]], adjust: str | None) -> str:
+    first = findings[0].result
+    more = ["Adjusted p", "Simultaneous"][: min(len(adjusted[0]), 2)]
+    rows = [["Contrast", "Outcome", "Estimate", *_headings(first), *more]]
+    for finding, figures in zip(findings, adjusted, strict=True):
+        result = finding.result
+        rows.append([result.term, result.outcome, _estimate(result), *_cells(result)])
+        if figures:
+            rows[-1].append(f"{figures['p_adjusted']:.3g}")
+        if "conf_low_adjusted" in figures:
+            ends = figures["conf_low_adjusted"], figures["conf_high_adjusted"]
+            rows[-1].append(_interval(result, *ends))
+    covered = {f.result.term: f.setting.coverage() for f in findings}
+    certified = {f.result.term: _certified(f.result) for f in findings}
+    return "\n".join(
+        [
+            *dict.fromkeys(line for finding in findings for line in finding.setting.fields()),
+            field("Covers", _by_term(covered)),
+            field("Estimator", f"{first.estimator}, with the {first.bound} bound"),
+            field("Adjusted", _ADJUSTMENTS[adjust]),
+            "",
+            table(rows, left=2),
+            "",
+            field("Certified", f"{_by_term(certified)}\n{COVERAGE_CAVEAT}"),
+        ]
+    )
+
+
+def _by_term(texts: dict[str, str]) -> str:
+    """The lines that all contrasts share, and then the others under their contrast."""
+    lines = {term: text.splitlines() for term, text in texts.items()}
+    shared = [line for line in next(iter(lines.values())) if all(line in x for x in lines.values())]
+    own = [f"{term}: {line}" for term, each in lines.items() for line in each if line not in shared]
+    return "\n".join(shared + own)
+
+
+def _certified(result: Result) -> str:
+    return "\n".join(map(for_the_shell, str(result.certificate).splitlines()))
+
+
+def _headings(result: Result) -> list[str]:
+    return ["Std. error", "df", f"{percent(result.confidence_level)} interval", "p-value"]
+
+
+def _cells(result: Result) -> list[str]:
+    error, df = result.std_error, f"{result.df:.1f}" if math.isfinite(result.df) else "normal"
+    return [
+        beside(error, error, 4),
+        df,
+        _interval(result, *result.conf_int()),
+        f"{result.p_value:.3g}",
+    ]
+
+
+def _estimate(result: Result) -> str:
+    return beside(result.estimate, result.std_error, 5)
+
+
+def _interval(result: Result, low: float, high: float) -> str:
+    return interval(low, high, result.std_error, 3)
 
 
 def _figures(result: Result) -> dict[str, object]:
     low, high = result.conf_int()
-    certificate = result.certificate
     return {
         "estimate": result.estimate,
         "std_error": result.std_error,
@@ -89,31 +189,5 @@ def _figures(result: Result) -> dict[str, object]:
         "conf_high": high,
         "p_value": result.p_value,
         "variance": result.variance,
-        "certificate": {
-            "valid": certificate.valid,
-            "basis": certificate.basis,
-            **asdict(certificate),
-        },
+        "certificate": certificate_record(result.certificate),
     }
-
-
-def number(value: float, digits: int) -> str:
-    """`digits` significant digits below 1, and from 1 up two more, with no exponent."""
-    if abs(value) < 1:
-        return f"{value:.{digits}g}"
-    return f"{value:.{max(digits + 1 - int(math.log10(abs(value))), 0)}f}"
-
-
-def field(name: str, text: str) -> str:
-    """A heading with its text wrapped beside it."""
-    lines = [part for line in text.splitlines() for part in textwrap.wrap(line, _WIDTH - _MARGIN)]
-    return name.ljust(_MARGIN) + ("\n" + " " * _MARGIN).join(lines)
-
-
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """Aligned columns: the first to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    )

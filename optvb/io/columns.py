@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Ints
-from designs.errors import InputError, counted
+from designs.arrays import Bools, Ints
+from designs.errors import InputError, counted, listing
 from optvb.errors import warn
-from optvb.io.spelling import TEXT, plain, positions
+from optvb.io.spelling import TEXT, fold, plain, positions
 from optvb.io.table import Table
 
 _CONTROL = {"0", "false", "f", "no", "n", "control", "untreated", "placebo"}
@@ -66,6 +66,22 @@ def find_ids(table: Table, column: str, ids: pd.Index, whose: str, remedy: str) 
     return found
 
 
+def match_ids(units: Table, column: str, ids: pd.Index, whose: str) -> pd.Index:
+    """The entry of `ids` that each row stands for. Every one must have exactly one row."""
+    read_ids(units, column)
+    found = find_ids(units, column, ids, whose, "Check that the files belong together.")
+    rows = np.bincount(found, minlength=len(ids))
+    if (rows != 1).any():
+        fault, names = (
+            ("several rows", ids[rows > 1]) if rows.max() > 1 else ("no row", ids[rows == 0])
+        )
+        raise InputError(
+            f"{units.place} has {fault} for {counted(len(names), 'unit')} of {whose}: "
+            f"{listing(names)}. Give each one row, even if its outcome is missing."
+        )
+    return ids[found]
+
+
 def read_arms(units: Table, column: str) -> Arms:
     labels = units.text(column)
     if units.has_value_labels(column) or _treated(labels) is None:
@@ -77,6 +93,39 @@ def read_arms(units: Table, column: str) -> Arms:
         return Arms(codes, list(names), False)
     names = [next(iter(labels[~treated]), "control"), next(iter(labels[treated]), "treated")]
     return Arms(treated.to_numpy(np.int64), names, True)
+
+
+def find_arms(units: Table, column: str, names: Sequence[str], whose: str) -> Ints:
+    """Each unit's position among arms that are known. 0/1 and yes/no stand for each other."""
+    arms, known = read_arms(units, column), pd.Series(names, dtype=TEXT)
+    found = positions(
+        *(plain(each).str.lower() for each in (pd.Series(arms.names, dtype=TEXT), known))
+    )
+    if (found[arms.codes] >= 0).all():
+        return found[arms.codes]
+    if arms.binary and _treated(known) is not None:
+        return arms.codes
+    row = np.argmax(found[arms.codes] < 0)
+    raise InputError(
+        f"{units.where(units.rows[row])}: {column!r} is {arms.names[arms.codes[row]]!r}, but the "
+        f"arms of {whose} are {listing(names)}. Recode it."
+    )
+
+
+def starts_with_control(names: Sequence[str]) -> bool:
+    """False if the names plainly put treatment first, or control later."""
+    first, *others = (fold(name) for name in names)
+    return len(names) > 2 or not (first in _TREATED - {"1"} or others[0] in _CONTROL)
+
+
+def read_mask(units: Table, column: str) -> Bools:
+    values = units.numbers(column)
+    if (bad := ~np.isin(values, (0, 1))).any() or not values.any():
+        raise InputError(
+            f"{units.where(units.rows[bad.argmax()])}: {column!r} must be 1/0, true/false or "
+            "yes/no in every row, and true in some. Recode it."
+        )
+    return values == 1
 
 
 def _treated(labels: pd.Series) -> pd.Series | None:

@@ -1,12 +1,17 @@
 """What an edge file means: its source is exposed to its target's treatment."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from designs.errors import counted
+from designs.arrays import Floats, Ints
+from designs.bipartite.weights import Weights, require_edges
+from designs.errors import InputError, counted, listing
 from optvb.errors import warn
 from optvb.io.columns import find_ids
+from optvb.io.spelling import fold
 from optvb.io.table import Table
 
 ENDS = ("source", "target")
@@ -26,3 +31,49 @@ def read_network(edges: Table, ids: pd.Index) -> sparse.csr_array:
             f"{counted(repeats, 'repeated edge')}, which change no unit's exposure."
         )
     return adjacency
+
+
+def read_weights(
+    edges: Table, column: str | None, measured: pd.Index | None, treated: pd.Index | None
+) -> Weights:
+    """A bipartite graph. A side whose ids are not given has those of the file, sorted."""
+    sides = zip(ENDS, (measured, treated), ("the unit file", "the assigned units"), strict=True)
+    (rows, sources), (columns, targets) = (_side(edges, *side) for side in sides)
+    values = _weights(edges, column)
+    matrix = sparse.csr_array((values, (rows, columns)), shape=(len(sources), len(targets)))
+    if repeats := len(values) - matrix.nnz:
+        warn(f"{edges.place} has {counted(repeats, 'repeated edge')}, whose weights are added up.")
+    require_edges(list(sources[matrix.sum(axis=1) == 0]))
+    return replace(Weights.parse(matrix), outcome_labels=sources, diversion_labels=targets)
+
+
+def read_end(edges: Table, end: str) -> tuple[Ints, pd.Index]:
+    """The position of each edge's end among the ids, which are sorted."""
+    codes, ids = pd.factorize(edges.text(end), sort=True)
+    return codes, pd.Index(ids.to_numpy(object), dtype=object)
+
+
+def _side(edges: Table, end: str, ids: pd.Index | None, whose: str) -> tuple[Ints, pd.Index]:
+    if ids is None:
+        return read_end(edges, end)
+    remedy = "A source is a unit that is measured, and a target one that is treated."
+    return find_ids(edges, end, ids, whose, remedy), ids
+
+
+def _weights(edges: Table, column: str | None) -> Floats:
+    if column is None and not edges.has("weight"):
+        if others := [name for name in edges.names if fold(name) not in ENDS]:
+            warn(
+                f"{edges.place} has no column 'weight', so its edges count equally. If "
+                f"{listing(others)} holds weights, name it with --weight."
+            )
+        return np.ones(len(edges.rows))
+    values = edges.numbers(column or "weight")
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        row = edges.rows[bad.argmax()]
+        source, target = (edges.text(end)[row] for end in ENDS)
+        raise InputError(
+            f"{edges.where(row)}: the weight from {source!r} to {target!r} is negative, infinite "
+            f"or missing ({counted(int(bad.sum()), 'such edge')}). Give a number of 0 or more."
+        )
+    return values

@@ -38,6 +38,7 @@ class Table:
     def __init__(self, grid: Grid, decimal: str | None = None) -> None:
         self._grid, self._decimal = grid, decimal
         self._names = [name.strip(PADDING) for name in grid.header]
+        self.names = list(filter(None, self._names))
         self.place, self.noun, self.rows = grid.place, grid.noun, grid.cells.index
 
     @classmethod
@@ -171,11 +172,11 @@ class Table:
                 f"{self.place} has several columns named {name!r}. Rename all but one."
             )
         if not found:
-            named = list(filter(None, self._names))
-            garbled = self._grid.guessed_encoding and not "".join(named).isascii()
+            garbled = self._grid.guessed_encoding and not "".join(self.names).isascii()
+            hint = f" It is not UTF-8. {ASK_FOR_ENCODING}" if garbled else ""
             raise InputError(
-                f"{self.place} has no column {name!r}. {suggestion(name, named)}Its columns are "
-                f"{listing(named, 30)}." + f" It is not UTF-8. {ASK_FOR_ENCODING}" * garbled
+                f"{self.place} has no column {name!r}. {suggestion(name, self.names)}Its columns "
+                f"are {listing(self.names, 30)}.{hint}"
             )
         return found[0]
 

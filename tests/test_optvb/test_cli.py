@@ -12,6 +12,8 @@ from click.testing import CliRunner
 import designs
 import optvb
 from optvb.cli import main
+from optvb.estimators.linear import ESTIMATORS
+from optvb.estimators.model import Adjusted
 
 N = 60
 RNG = np.random.default_rng(0)
@@ -79,6 +81,19 @@ THIRDS = np.arange(N) // 4 % 3
             neighbors(4, ("isolated", "control")),
         ),
         (
+            f"--p 0.3 {NETWORK} --objective operator --estimator horvitz_thompson",
+            UNITS.z,
+            designs.Bernoulli(N, 0.3),
+            neighbors() | {"objective": optvb.Operator(), "estimator": "horvitz_thompson"},
+        ),
+        (
+            "--p 0.3 --edges edges.csv --exposure count --cuts 1 --contrast treated:0 control:0",
+            UNITS.z,
+            designs.Bernoulli(N, 0.3),
+            neighbors(4, ("isolated", "control")),
+        ),
+        ("--subset funded", UNITS.z, designs.Complete(N, 17), {"units": THIRDS == 0}),
+        (
             "--treatment arm --contrast small aide",
             THIRDS,
             designs.Complete(N, arm_sizes=[20] * 3),
@@ -104,6 +119,58 @@ def test_the_command_equals_the_api(run, flags, z, design, options):
     for name in ("estimate", "std_error", "conf_low", "conf_high", "p_value"):
         assert report[name] == pytest.approx(expected[name])
     assert report["df"] == (None if np.isinf(expected["df"]) else pytest.approx(expected["df"]))
+
+
+ADJUSTING = [name for name, each in ESTIMATORS.items() if isinstance(each, Adjusted)]
+
+
+@pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
+@pytest.mark.parametrize("estimator", ADJUSTING)
+def test_every_estimator_adjusts_as_in_the_api(run, estimator):
+    data = UNITS.assign(y=UNITS.y > 0, age=np.where(np.arange(N) % 7, np.arange(N) % 11, np.nan))
+    flags = f"--estimator {estimator} --covariates age,arm --categorical block --fill-missing"
+    report = json.loads(run(f"{flags} --json", data.to_csv(index=False)).stdout)
+    covariates = optvb.fill_missing(data[["age", "arm", "block"]].astype({"block": str}))
+    design = designs.Complete(N, 17)
+    expected = optvb.analyze(data.y, data.z, design, estimator=estimator, covariates=covariates)
+    assert report["estimate"] == pytest.approx(expected.estimate)
+    assert report["std_error"] == pytest.approx(expected.std_error)
+    assert estimator.removesuffix("_logistic") in CliRunner().invoke(main, "analyze -h").stdout
+
+
+def test_several_outcomes_and_contrasts_make_one_adjusted_table(run):
+    flags = "--treatment arm --outcome y,z --contrast small aide --contrast regular aide"
+    rows = pd.DataFrame(json.loads(run(f"{flags} --adjust holm --json").stdout)["results"])
+    design = designs.Complete(N, arm_sizes=[20] * 3)
+    expected = optvb.compare(
+        UNITS[["y", "z"]], THIRDS, design, contrasts=[(0, 2), (1, 2)], adjust="holm"
+    )
+    figures = ["estimate", "std_error", "p_adjusted", "conf_low_adjusted", "conf_high_adjusted"]
+    np.testing.assert_allclose(rows[figures], expected[figures])
+    assert list(rows.term + ", " + rows.outcome)[1:3] == ["small - aide, z", "regular - aide, y"]
+    for adjust in ("", "--adjust bh", "--adjust holm"):
+        assert len(re.findall(r"^\w+ - aide +[yz] ", run(f"{flags} {adjust}").stdout, re.M)) == 4
+
+
+def test_the_advice_about_a_hub_names_a_flag_that_works(run):
+    edges = EDGES + "".join(f"000,{j:03}\n" for j in range(1, 40))
+    advice = run(f"--p 0.3 {NETWORK}", edges=edges).stderr
+    assert "=" not in advice
+    remedy = re.search(r"--min-probability [\d.e-]*\d", advice)[0]
+    report = json.loads(run(f"--p 0.3 {NETWORK} {remedy} --json", edges=edges).stdout)
+    assert report["left_out"] == ["000"]
+
+
+def test_patches_give_the_same_bound_here_and_on_a_scheduler(run):
+    distributed = pytest.importorskip("distributed")
+    flags = f"--p 0.3 {NETWORK} --solver patches --time-limit 600 --json"
+    here = json.loads(run(f"{flags} --jobs 1").stdout)
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "n_workers": 1}
+    with distributed.LocalCluster(**options, dashboard_address="127.0.0.1:0") as cluster:
+        there = json.loads(run(f"{flags} --scheduler {cluster.scheduler_address}").stdout)
+        assert cluster.scheduler.n_tasks > 0
+    assert there == here
+    assert here["certificate"]["solver"] == "patches"
 
 
 def test_the_text_says_what_was_assumed_and_certified(run):
@@ -176,6 +243,12 @@ def test_loops_and_repeats_are_reported_on_standard_error(run):
         ("--edges edges.csv --contrast direct both", {}, "made up of"),
         ("--p 0.3 --block block", {}, "--p declares"),
         ("--p 3", {}, "--p"),
+        ("--estimator lim", {}, "'lin'"),
+        ("--covariates block", {}, "--estimator greg"),
+        ("--estimator lin --covariates y", {"units": CSV + "060,,1,0,a,0,No\n"}, "--fill-missing"),
+        ("--subset block", {}, "line 4: 'block' must be 1/0"),
+        ("--cuts 1", {}, "Leave out --cuts"),
+        ("--outcome y,block", {"units": CSV + "060,,1,0,a,0,No\n"}, r"\[outcome y\]"),
         ("--cluster school", {}, "inside cluster '1'"),
         ("--outcome arm", {}, "line 2: 'arm' is 'small'"),
         ("", {"units": ""}, "no data"),

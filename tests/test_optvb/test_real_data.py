@@ -77,3 +77,48 @@ def test_the_insurance_network_from_the_command_line(shared):
     assert (round(report["std_error"], 5), round(report["df"])) == (0.02509, 49)
     assert round(report["aronow_samii"]["std_error"], 5) == 0.02791
     assert report["certificate"]["gap"] <= 1e-6
+
+
+def analyze(shared, name, flags):
+    command = ["analyze", str(shared / "data" / name / "units.csv"), "--json", *flags.split()]
+    result = CliRunner().invoke(
+        main, [*command, "--outcome", "outcome", "--treatment", "treatment"]
+    )
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+def test_stars_three_arms_from_the_command_line(shared):
+    flags = "--block block --contrast small regular --contrast regular+aide regular"
+    flags += " --drop-unexposable --adjust holm"
+    plain = analyze(shared, "star_kindergarten", flags)["results"]
+    data = units(shared, "star_kindergarten").query("block != 14")
+    means = data.groupby(["block", "treatment"]).outcome.mean().unstack()
+    by_hand = data.block.value_counts(normalize=True) @ means.sub(means.regular, axis=0)
+    assert [row["estimate"] for row in plain] == pytest.approx(by_hand[["small", "regular+aide"]])
+    assert plain[0]["p_adjusted"] == pytest.approx(2 * plain[0]["p_value"], abs=0)
+
+    flags += " --estimator greg --covariates female,birth,free_lunch,school_type --fill-missing"
+    adjusted = analyze(shared, "star_kindergarten", flags)["results"]
+    for before, after in zip(plain, adjusted, strict=True):
+        assert (
+            abs(after["estimate"] - before["estimate"]) < after["std_error"] < before["std_error"]
+        )
+
+
+def test_the_achievement_awards_from_the_command_line(shared):
+    data, flags = units(shared, "achievement_awards"), "--block block --cluster cluster"
+    share = data.block.map(
+        data.groupby(["block", "cluster"]).treatment.first().groupby("block").mean()
+    )
+    weight = data.treatment / share + (1 - data.treatment) / (1 - share)
+    means = (weight * data.outcome).groupby(data.treatment).sum() / weight.groupby(
+        data.treatment
+    ).sum()
+    plain = analyze(shared, "achievement_awards", flags)
+    assert plain["estimate"] == pytest.approx(means[1] - means[0])
+    assert "39 clusters within 19 blocks" in plain["design"]
+    assert plain["df"] < 20
+
+    flags += " --estimator no_harm_logistic --covariates lagscore,female,school_type"
+    assert analyze(shared, "achievement_awards", flags)["std_error"] < plain["std_error"]

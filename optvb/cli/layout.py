@@ -1,0 +1,23 @@
+"""Text for a terminal."""
+
+import textwrap
+from collections.abc import Sequence
+
+from optvb.display.table import Column, Table
+
+_WIDTH = 96
+_MARGIN = 11
+
+
+def field(name: str, text: str) -> str:
+    """A heading with its text wrapped beside it."""
+    # Flags, paths and fingerprints stay whole, so that they can be copied.
+    wrapper = textwrap.TextWrapper(_WIDTH - _MARGIN, break_long_words=False, break_on_hyphens=False)
+    lines = [part for line in text.splitlines() for part in wrapper.wrap(line)]
+    return name.ljust(_MARGIN) + ("\n" + " " * _MARGIN).join(lines)
+
+
+def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
+    """Aligned columns: the first few to the left, the others to the right."""
+    columns = enumerate(zip(*rows, strict=True))
+    return Table([Column(header, cells, k >= left) for k, (header, *cells) in columns]).text()

@@ -1,0 +1,62 @@
+"""The record of a randomization: its design, its seed and what was drawn."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Ints
+from designs.design import Design
+from designs.errors import InputError
+from optvb.io.saved.designs import load_design, save_design
+
+
+@dataclass(frozen=True)
+class DesignRecord:
+    design: Design
+    """Its labels are the units' ids."""
+    seed: int
+    assignment: Ints
+    """What `design.sample(rng=seed)` gave. It is kept, as NumPy may change its streams."""
+    arms: list[str]
+    id_column: str
+    bipartite: bool
+
+    @property
+    def counts(self) -> dict[str, int]:
+        counts = np.bincount(self.assignment, minlength=len(self.arms))
+        return dict(zip(self.arms, counts.tolist(), strict=True))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each unit's id and arm, and its block and cluster where the design has them."""
+        columns = {
+            "treatment": np.array(self.arms, dtype=object)[self.assignment],
+            "block": self.design.blocks,
+            "cluster": self.design.clusters,
+        }
+        ids = "id" if self.id_column in columns else self.id_column
+        found = {name: values for name, values in columns.items() if values is not None}
+        return pd.DataFrame({ids: self.design.labels} | found)
+
+    def save(self, path: Path) -> str:
+        """Write the record, and return its fingerprint."""
+        notes = {name: value for name, value in vars(self).items() if name != "design"}
+        return save_design(path, self.design, notes)
+
+    @classmethod
+    def load(cls, path: Path) -> tuple["DesignRecord", str]:
+        """The record and its fingerprint."""
+        design, notes, fingerprint = load_design(path)
+        try:
+            record = cls(design, **notes)
+            design.check(record.assignment)
+            texts = [record.id_column, *record.arms]
+            sound = design.labels is not None and len(record.arms) == design.arms
+            sound &= record.seed >= 0 and all(isinstance(text, str) for text in texts)
+        except (TypeError, InputError):
+            sound = False
+        if not sound:
+            raise InputError(f"{path} is not a record that optvb assign wrote. Check the path.")
+        return record, fingerprint
