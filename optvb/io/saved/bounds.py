@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from designs.arrays import Ints
@@ -36,13 +37,15 @@ def load(
         estimator: The function that the problem had as its estimator.
     """
     parts, fingerprint = read(path, "bound", _parts)
-    bound = Bound._unreviewed(parts.problem, parts.matrix, parts.name, **parts.optimization)
+    bound = Bound._unreviewed(parts.problem, parts.matrix, parts.name)
     if not bound.certificate.valid:
         raise InvalidBoundError(
             f"{path} does not hold a valid bound: {bound.certificate.violation}. Only valid bounds "
             "are saved, so it was altered. Use an intact copy of the file."
         )
     give_back(parts.problem._experiment, exposure, estimator)
+    # The notes stay as they were registered, however a later release would word them.
+    bound._certificate = replace(bound.certificate, **parts.optimization)
     bound._notes, bound._fingerprint = parts.notes, fingerprint
     return bound
 
@@ -98,6 +101,7 @@ def _parts(record: Record) -> _Parts:
     optimization = {
         name: proved.optional(name, proved.get, kind) for name, kind in _OPTIMIZATION.items()
     }
+    record.require(record.get("name", str), "name", "not be empty")
     return _Parts(
         _problem(record, matrices),
         matrices.bound,

@@ -26,14 +26,15 @@ def labels_fields(labels: pd.Index | None) -> Fields | None:
         parts = [labels_fields(labels.get_level_values(k)) for k in range(labels.nlevels)]
         return {"kind": "multi", "parts": parts}
     name = to_json(labels.name)
-    if labels.dtype.kind not in "ifbM" or pd.api.types.is_extension_array_dtype(labels.dtype):
-        labels = labels if isinstance(labels, pd.DatetimeIndex) else _index(labels.tolist())
+    numeric = isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "ifb"
+    if not (numeric or isinstance(labels, pd.DatetimeIndex) or labels.inferred_type == "string"):
+        labels = _index(labels.tolist())  # as loading will type them, so both have one fingerprint
     if isinstance(labels, pd.DatetimeIndex):
         times = {"ticks": labels.asi8, "unit": labels.unit, "zone": _zone_name(labels.tz)}
         return {"kind": "times", "name": name, **times}
     if labels.dtype.kind in "ifb":
         return {"kind": "numbers", "name": name, "values": labels.to_numpy()}
-    values = labels.tolist()
+    values = labels.to_numpy(object).tolist()
     text = json.dumps(values if _are_plain(values) else list(map(to_json, values)))
     return {"kind": "values", "name": name, "json": np.frombuffer(text.encode(), np.uint8)}
 
