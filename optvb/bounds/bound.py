@@ -18,9 +18,10 @@ from optvb.errors import InvalidBoundError
 from optvb.inference.estimate import estimate
 from optvb.inference.observation import observe
 from optvb.inference.result import Result, as_confidence_level
-from optvb.inference.stability import Stability, design_factor, effective_df, review_stability
+from optvb.inference.stability import Stability, design_factor, review_stability
 from optvb.matrices import BlockMatrix, Layout, Matrix, as_symmetric
 from optvb.matrices.blocks import require_room
+from optvb.problem.moments import effective_df
 from optvb.problem.problem import Experiment, Problem
 from optvb.solvers.program import Norm
 from optvb.solvers.verify import scales
@@ -68,6 +69,8 @@ class Bound(Displayed):
                 f"The {name} bound is not valid for this problem: {bound.certificate.violation}. "
                 "The default of optimize(problem) is valid for any estimator and covariance."
             )
+        if problem.design is not None:
+            _ = bound._joint  # laid out now, so that the first estimate is as quick as the rest
         return bound
 
     def _certify(self, problem: Problem, matrix: Matrix, name: str, **proved: Any) -> None:

@@ -14,13 +14,12 @@ from designs.arrays import Floats, Ints
 from designs.errors import InputError, listing, show
 from designs.inputs import as_choice
 from optvb.errors import warn
-from optvb.estimators.base import Draws, Fit
+from optvb.estimators.base import Draws, Fit, Precision
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.logistic import logistic
 from optvb.estimators.model import Adjusted, gram, inverse
 from optvb.estimators.refinement import Criterion
 from optvb.estimators.regression import Regression
-from optvb.matrices import Matrix
 
 METHODS = ("qmle", "no_harm", "opt", "opt_i")
 MODELS = ("linear", "logistic")
@@ -81,13 +80,13 @@ class Assisted(Adjusted):
         weights[~draws.complete] = np.nan
         return weights
 
-    def fit(self, draws: Draws, y: Floats, covariance: Matrix) -> Fit:
+    def fit(self, draws: Draws, y: Floats, problem: Precision) -> Fit:
         estimand, entries = draws.estimand, draws.entries
-        Z = self.regressors(estimand, np.arange(len(covariance)))
+        Z = self.regressors(estimand, np.arange(estimand.probabilities.size))
         theta, H = self._pilot(draws, y, Z[:, entries])
         f, J = self._predictions(theta, Z)
         if self.method != "qmle":
-            criterion = Criterion(draws, y, f, covariance)
+            criterion = Criterion(draws, y, f, problem)
             if (self.method, self.model) == ("opt", "logistic"):
                 f, F, T = criterion.descend(theta, lambda at: self._predictions(at, Z))
             else:

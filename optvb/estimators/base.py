@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -106,6 +107,15 @@ class Fit:
         return Fit(*(values[draw] for values in vars(self).values()))
 
 
+class Precision(Protocol):
+    """What a problem tells the estimators that tune themselves to the design."""
+
+    covariance: Matrix
+
+    @property
+    def _effective_size(self) -> float: ...
+
+
 class Estimator(ABC):
     """The estimate is the sum of weight times outcome over the covered units."""
 
@@ -134,7 +144,7 @@ class Linearizable(Estimator):
         """Those weights, as contrasted levels by covered units."""
 
     @abstractmethod
-    def fit(self, draws: Draws, y: Floats, covariance: Matrix) -> Fit:
+    def fit(self, draws: Draws, y: Floats, problem: Precision) -> Fit:
         """For assignments that leave no contrasted exposure empty. `y` is zero where unseen."""
 
     def review(self, draws: Draws, y: Floats) -> None:

@@ -10,10 +10,9 @@ from designs.arrays import Floats, Ints
 from designs.errors import InputError, counted, listing, show
 from designs.inputs import as_floats, in_order, unit_names
 from optvb.estimators.assisted import METHODS, MODELS, ModelAssisted
-from optvb.estimators.base import Draws, Estimator, Fit, Linearizable
+from optvb.estimators.base import Draws, Estimator, Fit, Linearizable, Precision
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.regression import Regression
-from optvb.matrices import Matrix
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class WeightedMeans(Linearizable):
             weights += part
         return weights
 
-    def fit(self, draws: Draws, y: Floats, covariance: Matrix) -> Fit:
+    def fit(self, draws: Draws, y: Floats, problem: Precision) -> Fit:
         masses = draws.seen / draws.chances if self.inverse_probability else draws.seen
         H = masses[:, None] * draws.indicators
         H = H / H.sum(axis=2, keepdims=True)

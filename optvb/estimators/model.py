@@ -7,6 +7,7 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.errors import counted, listing, show
+from designs.memory import require_memory
 from optvb.errors import warn
 from optvb.estimators.base import Draws, Linearizable
 from optvb.estimators.basis import Basis
@@ -14,6 +15,8 @@ from optvb.estimators.estimand import Estimand
 
 _SINGULAR = 1e-11
 _HIGH_LEVERAGE = 0.99
+_COPIES = 7
+"""About how many arrays of the regressors' size are alive on the way to an interval."""
 _TABLE_CELLS = 2**23
 
 
@@ -37,6 +40,12 @@ class Adjusted(Linearizable):
         own = blocks == np.arange(len(estimand.levels))[:, None]
         if self.basis is None:
             return own.astype(float)
+        size = len(own) + len(self.basis.values) * (1 if self.shared else len(own))
+        require_memory(
+            _COPIES * 8.0 * size * len(entries),
+            f"A regression of {len(entries):,} outcomes on {size:,} columns",
+            'Use fewer covariates or categories, or shared slopes, as estimator="wls" has.',
+        )
         x = self.basis.values[:, covered]
         return np.vstack([own, *([x] if self.shared else (x * row for row in own))])
 

@@ -2,7 +2,7 @@
 
 Directions are rows of F. A design can all but cancel one, whose coefficient is then noise that the
 estimate ignores and the bound does not. So a move costs a ridge of 2p/m times its size under
-diag(A), for p directions and m observed outcomes, which vanishes in large samples.
+diag(A), for p directions and an effective sample size m, which vanishes in large samples.
 """
 
 from collections.abc import Callable
@@ -10,8 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from designs.arrays import Bools, Floats
-from optvb.estimators.base import Draws
-from optvb.matrices import Matrix
+from optvb.estimators.base import Draws, Precision
 
 _STEPS = 50
 _SETTLED = 1e-6
@@ -24,9 +23,9 @@ Refined = tuple[Floats, Floats, Floats]
 class Criterion:
     """The estimated variance as a function of the predictions, for each of some assignments."""
 
-    def __init__(self, draws: Draws, y: Floats, pilot: Floats, covariance: Matrix) -> None:
-        self.draws, self.pilot, self.A = draws, pilot, covariance
-        self.diagonal = covariance.diagonal()
+    def __init__(self, draws: Draws, y: Floats, pilot: Floats, problem: Precision) -> None:
+        self.draws, self.pilot, self.A = draws, pilot, problem.covariance
+        self.diagonal, self.size = self.A.diagonal(), problem._effective_size
         self.errors = np.zeros(pilot.shape)
         """The estimate of θ less the pilot's predictions."""
         self.errors[:, draws.entries] = draws.seen * (y - pilot[:, draws.entries]) / draws.chances
@@ -63,8 +62,7 @@ class Criterion:
         return (self.A @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(rows.shape)
 
     def _ridge(self, F: Floats) -> Floats:
-        strength = 2 * F.shape[1] / self.draws.seen.sum(axis=1)
-        return strength[:, None, None] * ((F * self.diagonal) @ F.mT)
+        return 2 * F.shape[1] / self.size * ((F * self.diagonal) @ F.mT)
 
     def _on_residuals(self, T: Floats) -> Floats:
         return T[:, :, self.draws.entries] * (self.draws.seen / self.draws.chances)[:, None]

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from designs.arrays import Floats, Ints
-from optvb.estimators.base import Draws, Fit
+from optvb.estimators.base import Draws, Fit, Precision
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.model import Adjusted, gram, inverse
-from optvb.matrices import Matrix
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,7 +40,7 @@ class Regression(Adjusted):
         weights = self._solve(expected)[0].reshape(chances.shape)
         return unbiased if np.allclose(weights, unbiased, rtol=1e-8, atol=0) else weights
 
-    def fit(self, draws: Draws, y: Floats, covariance: Matrix) -> Fit:
+    def fit(self, draws: Draws, y: Floats, problem: Precision) -> Fit:
         return Fit.linear(draws, y, *self.smoother(draws))
 
     def smoother(self, draws: Draws) -> tuple[Floats, Floats, Floats]:

@@ -76,7 +76,7 @@ def numbers(problem: Problem, draws: Draws, y: Floats, weights: Floats, Q: Form)
     form: Callable[[Form], Variance]
     if problem._provenance.linearized:
         assert isinstance(estimator, Linearizable)
-        fit = estimator.fit(draws, y[None], problem.covariance)
+        fit = estimator.fit(draws, y[None], problem)
         effect, Q = fit.effect[0], Q.scaled(realized_scale(estimator, draws, fit)[0])
         form = partial(residual_form, fit=fit[0], experiment=experiment, draws=draws)
     else:

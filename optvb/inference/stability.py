@@ -11,6 +11,7 @@ from designs.memory import require_memory
 from designs.sweep import Sweep
 from optvb.errors import warn
 from optvb.matrices import BlockMatrix, Matrix
+from optvb.problem.moments import effective_df
 from optvb.problem.problem import Experiment, Problem
 
 _AMPLE_DF = 30
@@ -35,7 +36,7 @@ def review_stability(problem: Problem, B: Matrix) -> None:
     """Warn if the bound is much harder to estimate than the variance's own observable part."""
     if problem.joint is None:
         return
-    df, natural = (effective_df(matrix, problem.joint) for matrix in (B, problem.covariance))
+    df, natural = effective_df(B, problem.joint), problem._effective_size
     if df < min(_AMPLE_DF, natural / _LOST_DF):
         warn(
             f"This bound is valid, but cannot be estimated well: its estimate has about {df:.1f} "
@@ -43,12 +44,6 @@ def review_stability(problem: Problem, B: Matrix) -> None:
             "undercover. Use the Frobenius() objective, or add it to yours, as in "
             "objective.normalized(problem) + Frobenius().normalized(problem)."
         )
-
-
-def effective_df(B: Matrix, joint: Matrix) -> float:
-    """(tr B)² / Σ B_kl² / π_kl: twice the squared mean of yᵀQy over its variance, for white y."""
-    trace = B.diagonal().sum()
-    return float(trace**2 / B._square_over(joint)) if trace > 0 else np.inf
 
 
 def design_factor(problem: Problem, B: Matrix, sweep: Sweep) -> float:

@@ -14,9 +14,9 @@ from optvb.bounds.bound import Bound, require_problem
 from optvb.bounds.optimize import optimize
 from optvb.display.card import Card, Displayed
 from optvb.inference.estimate import FEW_DF
-from optvb.inference.stability import effective_df
 from optvb.matrices import Matrix
 from optvb.planning.trials import Trials
+from optvb.problem.moments import effective_df
 from optvb.problem.problem import Problem
 
 _LISTED = 10
@@ -118,4 +118,4 @@ def _complexity(joint: Matrix, contrasted: int) -> float:
     if len(joint) == 1 or not start.any():
         return float(apply(np.ones(len(joint))).max())
     operator = LinearOperator(joint.shape, apply, dtype=float)
-    return float(eigsh(operator, 1, which="LA", tol=1e-7, v0=start, ncv=min(len(joint), 12))[0][0])
+    return float(eigsh(operator, 1, which="LA", tol=1e-5, v0=start, ncv=min(len(joint), 12))[0][0])

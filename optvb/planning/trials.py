@@ -62,7 +62,7 @@ class Trials:
         if self.problem._provenance.linearized:
             assert isinstance(estimator, Linearizable)
             draws = Draws(estimand, np.arange(len(Q)), seen)
-            fit = estimator.fit(draws, y, self.problem.covariance)
+            fit = estimator.fit(draws, y, self.problem)
             effect, forms = fit.effect, Forms(Q, realized_scale(estimator, draws, fit))
             found = residual_form(forms, fit, experiment, draws)
         else:

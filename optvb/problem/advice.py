@@ -17,6 +17,7 @@ _OVERFLOW = 1e-100
 _FEW_DRAWS_PER_ENTRY = 10
 _OFTEN_UNDEFINED = 0.05
 _FEW_SIGHTINGS = 20
+_FEW_TO_TUNE = 20
 _OFF_TARGET = 0.5
 
 
@@ -60,6 +61,17 @@ def _review_rare(estimand: Estimand) -> None:
     if rarest.min() < _OVERFLOW:
         raise InputError(message)
     warn(message)
+
+
+def review_tuning(name: str, effective_size: float) -> None:
+    """Coefficients chosen for the least variance are only as good as the estimate of it."""
+    if effective_size < _FEW_TO_TUNE:
+        warn(
+            f"This design is worth only about {effective_size:.1f} equally weighted outcomes, too "
+            f"few to tune the {name} estimator, whose promises hold in large samples. Use "
+            'estimator="qmle", or leave out rarely exposed units with units="exposable" and '
+            "min_probability=."
+        )
 
 
 def review_draws(found: Moments, estimand: Estimand, probabilities: ExposureProbabilities) -> None:

@@ -44,6 +44,12 @@ def require_dense(order: int) -> None:
     )
 
 
+def effective_df(B: Matrix, joint: Matrix) -> float:
+    """(tr B)² / Σ B_kl² / π_kl: twice the squared mean of yᵀQy over its variance, for white y."""
+    trace = B.diagonal().sum()
+    return float(trace**2 / B._square_over(joint)) if trace > 0 else np.inf
+
+
 def of_fixed_weights(
     weights: Floats, estimand: Estimand, probabilities: ExposureProbabilities
 ) -> Moments:

@@ -187,6 +187,8 @@ class Problem(Displayed):
         if margin and (error := self._provenance.spectral_error):
             self._provenance = replace(self._provenance, margin=error)
             self.covariance = _with_margin(self.covariance, error)
+        if isinstance(chosen, Assisted) and chosen.method != "qmle":
+            advice.review_tuning(chosen.name, self._effective_size)
         if design._caveat:
             warn(design._caveat)
         advice.review_draws(found, estimand, probabilities)
@@ -234,6 +236,12 @@ class Problem(Displayed):
         units = estimand.units if estimand.labels is None else estimand.labels[estimand.units]
         units = pd.Index(units).to_flat_index()
         return pd.MultiIndex.from_product([levels, units], names=["exposure", "unit"])
+
+    @cached_property
+    def _effective_size(self) -> float:
+        """How many independent, equally weighted outcomes the design is worth."""
+        assert self.joint is not None
+        return moments.effective_df(self.covariance, self.joint)
 
     def _exact(self, **simulation: Any) -> "Problem":
         """The same experiment with its estimator's own covariance, and nothing added to A or Ω."""

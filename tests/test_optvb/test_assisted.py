@@ -61,12 +61,15 @@ def test_the_other_methods_minimize_their_criterion(method, model):
     F = {"no_harm": centred[:, None], "opt_i": np.c_[R[:, :2], centred], "opt": R * slope[:, None]}
     F = F[method]
 
+    joint = np.asarray(optvb.Problem(DESIGN).joint)
+    size = A.trace() ** 2 / np.sum(A[joint > 0] ** 2 / joint[joint > 0])
+
     def predictions(move):
         return fit.model.predict(fit.params + move, R) if method == "opt" else f + F @ move
 
     def criterion(move):
         gap = completed(f) - predictions(move)
-        return gap @ A @ gap + 2 * len(move) / N * A.diagonal() @ (F @ move) ** 2
+        return gap @ A @ gap + 2 * len(move) / size * A.diagonal() @ (F @ move) ** 2
 
     best = predictions(minimize(criterion, np.zeros(F.shape[1]), tol=1e-9).x)
     found = estimate(optvb.ModelAssisted(method, model=model, slopes="shared")).estimate
@@ -135,6 +138,12 @@ def test_separation_is_named_and_leaves_a_finite_interval(name, y, message):
     plain = estimate("hajek", None, y)
     assert abs(result.estimate - plain.estimate) < 2 * plain.std_error
     assert 0.3 < result.std_error / plain.std_error < 1.1
+
+
+def test_a_design_too_uneven_to_tune_for_draws_advice():
+    design = designs.Bernoulli(N, np.r_[0.001, np.full(N - 1, 0.5)])
+    with pytest.warns(optvb.OptvbWarning, match="too few to tune the no_harm"):
+        optvb.Problem(design, estimator="no_harm", covariates=X)
 
 
 def test_bad_models_are_named():
