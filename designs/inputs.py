@@ -205,7 +205,9 @@ class Groups:
 
     @property
     def first_members(self) -> Ints:
-        return np.unique(self.codes, return_index=True)[1]
+        first = np.full(len(self.names), len(self.codes))
+        np.minimum.at(first, self.codes, np.arange(len(self.codes)))
+        return first
 
     def first_mixed(self, values: Array) -> str | None:
         """The name of the first group in which `values` varies, if there is one."""

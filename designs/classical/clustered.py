@@ -63,6 +63,14 @@ class Clustered(Design):
     def _listed(self) -> bool:
         return self.design._listed
 
+    @property
+    def _symmetric(self) -> bool:
+        return self.design._symmetric
+
+    @property
+    def _caveat(self) -> str | None:
+        return self.design._caveat
+
     def _describe(self, noun: str) -> str:
         return f"{counted(self.n, noun)} in clusters; {self.design._describe('cluster')}"
 

@@ -1,7 +1,7 @@
 """A verdict, with its evidence."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from designs.arrays import Floats
 from optvb.bounds.bound import Bound
-from optvb.matrices import BlockMatrix
+from optvb.matrices import BlockMatrix, Matrix
+from optvb.matrices.symmetric import ExchangeableMatrix
+from optvb.solvers.exchangeable.orbits import pieces
 from optvb.solvers.verify import scales
 
 _NULL = 1e-9
@@ -33,18 +35,19 @@ class Report:
     """α: the trace of the slack that `dominating` removes. A lower limit after an early stop."""
     excess_limit: float | None = None
     """An upper limit on α, which `dual` proves."""
-    dual: BlockMatrix | None = None
+    dual: Matrix | None = None
     """Y, zero off Ω. With S = VVᵀ, α is at most tr((Vᵀ(I − Y)V)₊)."""
     dominating: Bound | None = None
     """A valid bound that is nowhere larger; admissible too, unless the test stopped early."""
-    target: BlockMatrix | None = None
+    target: Matrix | None = None
     """A positive definite W for which the bound minimizes ⟨S, W⟩."""
     witness: Floats | None = None
     """Potential outcomes θ at which the bound is below the variance."""
     witness_ratio: float | None = None
     """The bound over the variance at the witness."""
     unobservable_pairs: list[tuple[Hashable, Hashable]] | None = None
-    """The pairs that the bound uses but no assignment shows, as entries of `problem.index`."""
+    """The pairs that the bound uses but no assignment shows, as entries of `problem.index`. On a
+    large problem with symmetry, one pair stands for all that are like it."""
     draws_needed: int | None = None
     """About how many simulated assignments would settle an inconclusive audit."""
 
@@ -70,16 +73,7 @@ class Report:
     def _ratios(self) -> tuple[float, float] | tuple[None, None]:
         if self.bound is None:
             return None, None
-        B = self.bound.matrix
-        ranges = []
-        for stacks in zip(
-            BlockMatrix._cut(self.bound.problem.covariance, B._layout)._blocks,
-            B._blocks,
-            strict=True,
-        ):
-            for a, b, factors in zip(*stacks, scales(*stacks), strict=True):
-                scaling = np.outer(factors, factors)
-                ranges.append(_extreme_ratios(a * scaling, b * scaling))
+        ranges = [_extreme_ratios(A, B) for A, B in _scaled_stacks(self.bound) if len(A)]
         return min(low for low, _ in ranges), max(high for _, high in ranges)
 
     def __repr__(self) -> str:
@@ -93,19 +87,35 @@ class Report:
         return text
 
 
+def _scaled_stacks(bound: Bound) -> Iterator[tuple[Floats, Floats]]:
+    """Stacks of the blocks of A and B, scaled alike to a diagonal of about one."""
+    A, B = bound.problem.covariance, bound.matrix
+    if isinstance(B, ExchangeableMatrix):
+        for piece, a, b in pieces(B._symmetry.orbits, B._beside(A), B._values):
+            factors = piece.scales(a, b) ** -0.5
+            yield from zip(piece.scaled(a, factors), piece.scaled(b, factors), strict=True)
+        return
+    for a, b in zip(BlockMatrix._cut(A, B._layout)._blocks, B._blocks, strict=True):
+        factors = scales(a, b)
+        scaling = factors[:, :, None] * factors[:, None, :]
+        yield a * scaling, b * scaling
+
+
 def _extreme_ratios(A: Floats, B: Floats) -> tuple[float, float]:
-    """The range of θᵀBθ / θᵀAθ, where θ may also move freely in the null space of A."""
+    """The range of θᵀBθ / θᵀAθ in a stack, where θ may also move freely in the null space of A."""
     values, vectors = np.linalg.eigh(A)
-    varies = values > _NULL * max(values[-1], 1)
-    inside, outside = vectors[:, varies] / np.sqrt(values[varies]), vectors[:, ~varies]
-    free, directions = np.linalg.eigh(outside.T @ B @ outside)
-    across, curved = inside.T @ B @ outside @ directions, np.abs(free) > _NULL
-    if np.abs(across[:, ~curved]).max(initial=0) > math.sqrt(_NULL):
-        return -math.inf, math.inf
-    ratios = np.linalg.eigvalsh(
-        inside.T @ B @ inside - across[:, curved] / free[curved] @ across[:, curved].T
-    )
-    return (
-        -math.inf if (free < -_NULL).any() else float(ratios.min(initial=math.inf)),
-        math.inf if (free > _NULL).any() else float(ratios.max(initial=-math.inf)),
-    )
+    nullities = (values <= _NULL * np.maximum(values[:, -1:], 1)).sum(axis=1)
+    low, high = math.inf, -math.inf
+    for nullity in np.unique(nullities):
+        these = nullities == nullity
+        b, (outside, inside) = B[these], np.split(vectors[these], [nullity], axis=2)
+        inside = inside / np.sqrt(values[these, None, nullity:])
+        free, directions = np.linalg.eigh(outside.mT @ b @ outside)
+        across, curved = inside.mT @ b @ outside @ directions, np.abs(free[:, None]) > _NULL
+        if np.abs(across * ~curved).max(initial=0) > math.sqrt(_NULL):
+            return -math.inf, math.inf
+        softened = across / np.where(curved, free[:, None], np.inf) @ across.mT
+        ratios = np.linalg.eigvalsh(inside.mT @ b @ inside - softened)
+        low = -math.inf if (free < -_NULL).any() else float(ratios.min(initial=low))
+        high = math.inf if (free > _NULL).any() else float(ratios.max(initial=high))
+    return low, high

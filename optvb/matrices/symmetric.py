@@ -1,10 +1,11 @@
 """Matrices that no swap of like units changes, stored by their distinct entries."""
 
 import numpy as np
+from scipy import sparse
 
 from designs.arrays import Array, Bools, Floats, Ints
+from designs.memory import require_memory
 from optvb.matrices.base import Flaw, Matrix
-from optvb.matrices.blocks import BlockMatrix
 from optvb.matrices.form import Form
 from optvb.matrices.layout import Layout
 from optvb.matrices.symmetry import Symmetry
@@ -13,6 +14,7 @@ from optvb.solvers.exchangeable.orbits import flat, pieces
 from optvb.solvers.program import Norm
 from optvb.solvers.verify import SLACK_TOLERANCE
 
+_PAIR_BYTES = 200.0
 _SPELT_OUT = 8
 """Up to this many units in a stratum, a form costs less entry by entry than factored."""
 
@@ -41,7 +43,7 @@ class ExchangeableMatrix(Matrix):
         return self._symmetry.layout
 
     @property
-    def _pairs(self) -> Floats:
+    def _counts(self) -> Floats:
         """The number of entries that have each value."""
         return flat(piece.pairs for piece in self._symmetry.orbits)
 
@@ -55,20 +57,32 @@ class ExchangeableMatrix(Matrix):
         return np.where(orbit < 0, outside, self._values[orbit])
 
     def _product(self, right: Array) -> Array:
-        values, outer, shared = self._values.astype(float), self._outer, 0.0
+        values, outer = self._values.astype(float), self._outer
         if outer is not None:
             rows, columns = self._symmetry.examples()
             values -= outer[rows] * outer[columns]
-            shared = np.outer(outer, outer @ right)
-        product = self._symmetry.product(values, right) + shared
+        product = self._symmetry.product(values, right)
+        if outer is not None:
+            product += np.outer(outer, outer @ right)
         return product.astype(np.result_type(self.dtype, right), copy=False)
 
     def _norm(self, norm: Norm) -> float:
         if norm.entrywise:
             return super()._norm(norm)
         if norm.p == 2:
-            return orbits.norm(self._values, self._pairs, 2)
+            return orbits.norm(self._values, self._counts, 2)
         return orbits.norm(*orbits.spectrum(self._symmetry.orbits, self._values), norm.p)
+
+    def _heft(self) -> Floats:
+        return self._with(np.abs(self._values)) @ np.ones(len(self))
+
+    def _pairs(self) -> tuple[Ints, Ints]:
+        count = self._counts @ self._values / 2
+        remedy = "Frobenius, Trace, Operator and Schatten need no such list."
+        require_memory(_PAIR_BYTES * count, f"Listing {count:,.0f} unobservable pairs", remedy)
+        marks = self._symmetry.form(self._values.astype(float), np.arange(len(self)))
+        rows, columns = sparse.triu(marks.tocsr(), 1).nonzero()
+        return rows.astype(np.int64), columns.astype(np.int64)
 
     def _rare(self, threshold: float) -> "ExchangeableMatrix":
         rare = self._values < threshold
@@ -80,7 +94,7 @@ class ExchangeableMatrix(Matrix):
         by_class = np.empty(len(symmetry.kind) * symmetry.levels)
         by_class[symmetry.classes] = roots
         if (by_class[symmetry.classes] != roots).any():  # the weights tell like units apart
-            return BlockMatrix._of(self)._young(unobservable, roots)
+            return super()._young(unobservable, roots)
         cuts = np.cumsum([len(piece.diagonal) for piece in symmetry.orbits])[:-1]
         parts = pieces(symmetry.orbits, self._values, self._beside(unobservable))
         return self._with(
@@ -117,4 +131,4 @@ class ExchangeableMatrix(Matrix):
         return Form(Q.tocsr()) if small else Q
 
     def _square_over(self, joint: Matrix) -> float:
-        return float(self._pairs @ (self._values * self._over(joint)))
+        return float(self._counts @ (self._values * self._over(joint)))

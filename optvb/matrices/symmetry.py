@@ -112,12 +112,26 @@ class Symmetry:
         orbit = np.where((c == d) & (a == b) & (i != j), within[s, a], orbit)
         return np.where(self.stratum[c] == self.stratum[d], orbit, -1)
 
+    def _roll(self) -> tuple[Ints, Ints]:
+        """The units in order of type, stratum and cluster, and where each type begins."""
+        types = self.type[self.cluster]
+        totals = np.bincount(types)
+        units = np.lexsort((self.cluster, self.stratum[self.cluster], types))
+        return units, np.cumsum(totals) - totals
+
+    def lift(self, stack: int, classes: Ints, vector: Floats) -> Floats:
+        """Outcomes in one stratum that stand for a vector on a block with these rows."""
+        (units, first), (size, count, _) = self._roll(), self._census
+        outcomes = np.zeros((self.levels, len(units)))
+        for t, level, value in zip(*np.divmod(classes, self.levels), vector, strict=True):
+            k = size[t]
+            signs = (np.ones(k * count[t]), np.repeat([1, -1], k), np.array([1, -1]))[stack]
+            outcomes[level, units[first[t] :][: len(signs)]] = value * signs / np.sqrt(len(signs))
+        return outcomes.ravel()
+
     def examples(self) -> tuple[Ints, Ints]:
         """One pair of stacked outcomes from each orbit."""
-        cluster, n = self.cluster, len(self.cluster)
-        units = np.lexsort((cluster, self.stratum[cluster], self.type[cluster]))
-        size, count, copies = self._census
-        first = np.cumsum(size * count * copies) - size * count * copies
+        (units, first), size, n = self._roll(), self._census[0], len(self.cluster)
         starts = np.cumsum([0, *(len(piece.diagonal) for piece in self.orbits)])
         pairs = list(zip(self.orbits, starts, strict=False))
         s, a = np.divmod(flat(piece.rows + start for piece, start in pairs), self.levels)

@@ -28,7 +28,8 @@ def matrices(
         return dense.matrices(u, p, events, probabilities)
     strata = probabilities._strata
     level, unit = np.divmod(events, len(strata.cluster))
-    symmetry = _symmetry(u, p, unit[level == level[0]], strata)
+    totals = np.bincount(strata.stratum)  # all clusters, covered or not
+    symmetry = _symmetry(u, p, unit[level == level[0]], strata, totals)
     if symmetry is None:
         return _unreduced(u, p, events, probabilities)
     cells = np.sum((symmetry.widths * float(symmetry.levels)) ** 2)
@@ -39,18 +40,13 @@ def matrices(
     joint = probabilities._pairs(events[rows, None], events[columns, None]).ravel()
     # Not π − pp, which cancels to one part in n: a stratum's indicators have a constant sum.
     first, second = strata.cluster[unit[rows]], strata.cluster[unit[columns]]
-    others = np.where(first == second, -1, _totals(strata)[strata.stratum[first]] - 1)
+    others = np.where(first == second, -1, totals[strata.stratum[first]] - 1)
     same = np.where(rows // len(symmetry.cluster) == columns // len(symmetry.cluster), p[rows], 0)
     A = (p[rows] * p[columns] - same) / others * (u[rows] * u[columns])
     return ExchangeableMatrix(symmetry, A), ExchangeableMatrix(symmetry, joint, p)
 
 
-def _totals(strata: Strata) -> Ints:
-    """The number of clusters in each stratum, covered or not."""
-    return np.bincount(strata.stratum)
-
-
-def _symmetry(u: Floats, p: Floats, units: Ints, strata: Strata) -> Symmetry | None:
+def _symmetry(u: Floats, p: Floats, units: Ints, strata: Strata, totals: Ints) -> Symmetry | None:
     """Which covered units are alike, or None if their weights leave too few that are."""
     cluster, clusters = pd.factorize(strata.cluster[units])
     stratum, traits = strata.stratum[clusters], []
@@ -60,7 +56,7 @@ def _symmetry(u: Floats, p: Floats, units: Ints, strata: Strata) -> Symmetry | N
         if (traits[-1][cluster] != by_unit).any():
             return None
     levels = len(u) // len(units)
-    symmetry = Symmetry.find(levels, cluster, stratum, [*traits, _totals(strata)[stratum]])
+    symmetry = Symmetry.find(levels, cluster, stratum, [*traits, totals[stratum]])
     largest = np.bincount(stratum[cluster]).max()
     return symmetry if symmetry.widths.max() <= max(_FEW_TYPES, largest / 4) else None
 
@@ -70,9 +66,10 @@ def _unreduced(
 ) -> tuple[Matrix, Matrix]:
     try:
         return dense.matrices(u, p, events, probabilities)
-    except TooLargeError as error:
+    except TooLargeError:
         raise TooLargeError(
-            f"{error} It is so large because the estimator's weights differ from unit to unit, as "
-            "an unweighted regression's do under unequal probabilities. Those of "
-            'estimator="hajek" and "greg" do not, so they work at any size.'
+            "The estimator's weights differ from unit to unit, as an unweighted regression's do "
+            f"under unequal probabilities. The {len(u):,} potential outcomes then need dense "
+            'matrices, which do not fit in memory. Use estimator="greg" or "hajek", which work at '
+            "any size."
         ) from None

@@ -3,35 +3,29 @@
 import numpy as np
 
 from designs.arrays import Floats
-from optvb.solvers.exchangeable.orbits import compose
 from optvb.solvers.exchangeable.projection import Constraints, Point, Projection
 from optvb.solvers.frobenius import Quality
 from optvb.solvers.monitor import Monitor
 
-SETTLED = 1e-12
-_MAX_ITERATIONS = 100
 _GAP_FLOOR = 1e-8
 
 
-def nearest_to_zero(constraints: Constraints, goal: float, monitor: Monitor) -> Point:
+def nearest_to_zero(constraints: Constraints, monitor: Monitor) -> Point:
     projection = Projection(constraints, [-A for A in constraints.A_blocks])
-    return projection.solve(
-        -2 * constraints.a / constraints.lengths, goal, _MAX_ITERATIONS, monitor
-    )
+    return projection.solve(-2 * constraints.a / constraints.lengths, monitor)
 
 
 def solve(constraints: Constraints, monitor: Monitor) -> tuple[Floats, Quality]:
     """The entries of the bound, and how good it is."""
     orbits, A, hidden = constraints.orbits, constraints.A, constraints.hidden
-    point = nearest_to_zero(constraints, SETTLED, monitor)
-    B, residual = constraints.repair(point.S)
-    young = orbits.young(A, hidden, np.ones(len(orbits.diagonal)))
+    point = nearest_to_zero(constraints, monitor)
+    B, residual = constraints.repair(point.slack)
+    young = constraints.aronow_samii
     size = float(orbits.pairs @ A**2)
     if not orbits.pairs @ (B**2 - young**2) <= _GAP_FLOOR * size:
         B, residual = young, 0.0
     # Weak duality as in `solvers.frobenius`, with every orbit counted as often as it occurs.
-    Z = orbits.entries(map(compose, map(np.subtract, point.kept, point.values), point.P))
-    S = B - A
+    Z, S = point.dual, B - A
     surplus = max(orbits.pairs @ (Z * S), 0.0) + 2 * np.finfo(float).eps * size
     surplus += orbits.pairs @ (np.where(hidden, 0.0, Z) - B) ** 2 / 2
     excess = float(orbits.pairs @ (S * (A + S / 2)))

@@ -118,6 +118,10 @@ class Orbits:
     def kind_of(self, classes: Ints) -> Ints:
         return classes // self.members[0].shape[1]
 
+    def by_block(self, values: Array) -> list[Array]:
+        """A value for each kind, shaped to broadcast against each stack."""
+        return [values[self.kind_of(rows[:, :1, None])] for rows in self.members]
+
     def total(self, values: Iterable[Floats]) -> Floats:
         """For each kind, the sum of a number for each row of each block, as often as it occurs."""
         total = np.zeros(self.kinds)

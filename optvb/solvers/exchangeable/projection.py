@@ -7,17 +7,20 @@ however little it weighs. Each kind has its own step lengths and its own conjuga
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from designs.arrays import Bools, Floats
-from optvb.solvers.exchangeable.orbits import Orbits, compose, eigh, flat
+from optvb.solvers.exchangeable.orbits import Orbits, compose, eigh, flat, row_sums
+from optvb.solvers.linalg import blas_threads
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.program import Blocks
 
+SETTLED = 1e-12
+_MAX_STEPS = 100
 _MAX_BACKTRACKS = 15
 _MAX_PRODUCTS = 100
 _MAX_STALLS = 6
@@ -43,11 +46,12 @@ class Constraints:
         self.a = self.gather(self.A_blocks)
         self.variances = orbits.scales(A) * orbits.sizes
         """For each class, the size of A in its blocks."""
-        rows, columns = orbits.rows[chosen], orbits.columns[chosen]
-        self.radius = np.sqrt(self.variances[rows]) * np.sqrt(self.variances[columns])
 
     def matrix(self, y: Floats) -> Blocks:
         return self.orbits.stacks(self._K @ y)
+
+    def entries(self, y: Floats) -> Floats:
+        return np.where(self.hidden, self.orbits.entries(self.matrix(y)), 0.0)
 
     def gather(self, blocks: Blocks) -> Floats:
         """The gradient of ⟨Y, M⟩ in y."""
@@ -61,15 +65,29 @@ class Constraints:
         """For each kind, an inner product of two such vectors."""
         return np.bincount(self.kind, left * right, self.orbits.kinds)
 
-    def repair(self, S: Blocks) -> tuple[Floats, float]:
+    @property
+    def aronow_samii(self) -> Floats:
+        return self.orbits.young(self.A, self.hidden, np.ones(len(self.variances)))
+
+    def repair(self, S: Floats) -> tuple[Floats, float]:
         """The entries of a valid bound near A + S, for S ⪰ 0, and the scaled residual on Ω."""
         orbits = self.orbits
-        B = self.A + orbits.entries(S)
+        B = self.A + S
         roots = np.sqrt(orbits.scales(self.A, B))
         residuals = (B / roots[orbits.rows] / roots[orbits.columns])[self.hidden]
         # Rounding the entries of a cluster moves its eigenvalues by its size times as much.
         B[orbits.diagonal] *= 1 + 8 * _EPSILON * (orbits.sizes - 1)
         return orbits.young(B, self.hidden, 1 / roots), float(np.abs(residuals).max(initial=0))
+
+
+def each_piece(
+    pieces: list[Constraints], monitor: Monitor
+) -> Iterator[tuple[Constraints, Monitor]]:
+    """Each piece with its own monitor. Progress is reported as they are used up."""
+    for done, piece in enumerate(pieces):
+        with blas_threads(piece.orbits.members[0].shape[1]):
+            yield piece, monitor.part(done / len(pieces), 1 / len(pieces))
+        monitor.report((done + 1) / len(pieces))
 
 
 @dataclass(frozen=True)
@@ -79,8 +97,12 @@ class Projection:
     V: Blocks | None = None
     """None stands for the identity."""
     top: float = math.inf
+    a: Floats | None = None
+    """What stands in for A on Ω, as `gather` gives it."""
 
-    def solve(self, y: Floats, goal: float, limit: int, monitor: Monitor) -> "Point":
+    def solve(
+        self, y: Floats, monitor: Monitor, goal: float = SETTLED, limit: int = _MAX_STEPS
+    ) -> "Point":
         """At most `limit` Newton steps from y, until the scaled residuals are below `goal`."""
         point, caution = Point(self, y), np.full(self.constraints.orbits.kinds, 1e-2)
         record, stalls = point.errors, np.zeros(len(caution))
@@ -108,14 +130,33 @@ class Point:
         self.P = self.vectors if V is None else tuple(map(np.matmul, V, self.vectors))
         self.kept = [np.clip(values, 0, projection.top) for values in self.values]
         self.S = list(map(compose, self.kept, self.P))
-        self.gradient = constraints.gather(self.S) + constraints.a
-        residuals = self.gradient / constraints.lengths / constraints.radius
+        a = constraints.a if projection.a is None else projection.a
+        self.gradient = constraints.gather(self.S) + a
+        sizes = (
+            constraints.variances[rows] + S.diagonal(axis1=1, axis2=2)
+            for rows, S in zip(constraints.orbits.members, self.S, strict=True)
+        )
+        radius = np.sqrt(constraints.curvature(list(map(_outer, sizes)))) * np.sqrt(
+            constraints.lengths
+        )
+        residuals = self.gradient / radius
         self.errors = np.sqrt(constraints.dot(residuals, residuals))
 
         total, pairs = constraints.orbits.total, list(zip(self.values, self.kept, strict=True))
-        self.value = total(n * (x - n / 2) for x, n in pairs) + constraints.dot(y, constraints.a)
-        sizes = np.sqrt(total(x**2 for x, _ in pairs)) * np.sqrt(total(n**2 for _, n in pairs))
-        self.noise = 16 * _EPSILON * (sizes + constraints.dot(abs(y), abs(constraints.a)))
+        self.value = total(n * (x - n / 2) for x, n in pairs) + constraints.dot(y, a)
+        size = np.sqrt(total(x**2 for x, _ in pairs)) * np.sqrt(total(n**2 for _, n in pairs))
+        self.noise = 16 * _EPSILON * (size + constraints.dot(abs(y), abs(a)))
+
+    @property
+    def slack(self) -> Floats:
+        """The entries of VNVᵀ."""
+        return self.projection.constraints.orbits.entries(self.S)
+
+    @property
+    def dual(self) -> Floats:
+        """Without V or a top: the entries of Z ⪰ 0, the part that was clipped."""
+        parts = map(compose, map(np.subtract, self.kept, self.values), self.vectors)
+        return self.projection.constraints.orbits.entries(parts)
 
     @property
     def N(self) -> Blocks:
@@ -141,8 +182,7 @@ class Point:
         constraints, kind = self.projection.constraints, self.projection.constraints.kind
         parts = list(zip(self.P, map(_slopes, self.values, self.kept), strict=True))
         diagonal = constraints.curvature([P**2 @ W @ (P**2).mT for P, W in parts])
-        reach = [np.vecdot(P, P) for P in self.P]
-        most = constraints.curvature([r[:, :, None] * r[:, None, :] for r in reach])
+        most = constraints.curvature([_outer(row_sums(P**2)) for P in self.P])
         ridge = (caution * np.minimum(self.errors, 1))[kind] * most + 1e-300
 
         def apply(x: Floats) -> Floats:
@@ -153,6 +193,10 @@ class Point:
         accuracy = np.clip(np.maximum(self.errors, _ratio(0.1 * goal, self.errors)), 1e-4, 1e-2)
         target = -self.gradient * (active[kind] & (most > 0))
         return _conjugate_gradients(constraints, apply, target, diagonal + ridge, accuracy)
+
+
+def _outer(rows: Floats) -> Floats:
+    return rows[:, :, None] * rows[:, None, :]
 
 
 def _slopes(values: Floats, kept: Floats) -> Floats:
