@@ -9,6 +9,7 @@ import numpy as np
 
 from designs.arrays import Floats
 from optvb.bounds.bound import Bound
+from optvb.display.card import Card, Displayed
 from optvb.matrices import BlockMatrix, Matrix
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.solvers.exchangeable.orbits import pieces
@@ -18,7 +19,7 @@ _NULL = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Report:
+class Report(Displayed):
     """What `check_admissibility` or `audit` found. Evidence that does not apply is None."""
 
     verdict: str
@@ -76,15 +77,15 @@ class Report:
         ranges = [_extreme_ratios(A, B) for A, B in _scaled_stacks(self.bound) if len(A)]
         return min(low for low, _ in ranges), max(high for _, high in ranges)
 
-    def __repr__(self) -> str:
-        text = f"{self.verdict}: {self.reason}"
+    def _card(self) -> Card:
+        fields = {"reason": self.reason}
         if self.bound is not None:
-            text += (
-                f"\nThe ratio of bound to variance is typically {self.typical_ratio:.3g}, at worst "
-                f"{self.worst_ratio:.3g} and at most {self.highest_ratio:.3g}. The matrices are "
-                f"{self.basis}."
+            fields["bound over variance"] = (
+                f"typically {self.typical_ratio:.3g}, at worst {self.worst_ratio:.3g}, at most "
+                f"{self.highest_ratio:.3g}"
             )
-        return text
+            fields["matrices"] = self.basis
+        return Card(f"Verdict: {self.verdict}", fields)
 
 
 def _scaled_stacks(bound: Bound) -> Iterator[tuple[Floats, Floats]]:
