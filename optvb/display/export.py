@@ -17,7 +17,7 @@ _SHARED = ["estimator", "bound"]
 _ORDER = [
     *("label", "outcome", "term", "test", "alternative", "effect", *_SHARED),
     *("estimate", "std_error", "confidence_level", "conf_low", "conf_high", "df"),
-    *("statistic", "p_value"),
+    *("statistic", "p_value", "p_adjusted", "conf_low_adjusted", "conf_high_adjusted"),
 ]
 _ESTIMATORS = {
     "hajek": "Hájek",

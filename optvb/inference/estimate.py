@@ -66,6 +66,7 @@ def estimate(
         bound=bound,
         counts=data.counts,
         certificate=certificate,
+        _design_caveat=experiment.design._caveat,
     )
 
 

@@ -49,6 +49,8 @@ class Result(Exportable):
     counts: dict[Hashable, int]
     """How many of the covered units got each exposure."""
     certificate: Certificate
+    _design_caveat: str | None = None
+    """Of the certificate's notes, the one that concerns a reader rather than the solver."""
     _caveat: ClassVar[str] = COVERAGE_CAVEAT
 
     @property
@@ -119,4 +121,4 @@ class Result(Exportable):
                 "The estimate of the bound was negative, so the standard error comes from the "
                 "positive part of its quadratic form."
             )
-        return [*notes, *proved.notes]
+        return [*notes, self._design_caveat] if self._design_caveat else notes

@@ -12,6 +12,7 @@ from optvb.plots.axes import (
     BLUE,
     GREY,
     as_table,
+    ink,
     literal,
     plain_ticks,
     require_few,
@@ -66,7 +67,7 @@ def ratios(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     rows, names = pd.factorize(table["variance_estimator"][drawn].astype(str))
     require_few(len(names), "variance estimators")
     ax = row_axes(ax, list(names), "variance estimator", 6.5, 0.4)
-    ax.axvline(1, color="black", linewidth=0.8, zorder=1)
+    ax.axvline(1, color=ink(), linewidth=0.8, zorder=1)
     # Spread each row's cases evenly over its height, so that equal ratios stay apart.
     place = pd.Series(rows).groupby(rows).cumcount().to_numpy()
     _scatter(

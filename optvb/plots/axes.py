@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -16,7 +17,7 @@ from designs.errors import InputError, TooLargeError, listing
 
 # From the palette of Okabe and Ito (2008), which survives colour blindness.
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#777777"
-MOST_ROWS = 200
+_MOST_ROWS = 200
 _LABEL_WIDTH = 44
 
 
@@ -85,6 +86,11 @@ def side_column(ax: Axes, cells: Iterable[str], name: str) -> None:
     side.set_ylabel(name)
 
 
+def ink() -> str:
+    """Black, or white under a dark style."""
+    return rcParams["text.color"]
+
+
 def plain_ticks(axis: Axis) -> None:
     """0.5 and 2 on a logarithmic axis, in place of powers."""
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -107,6 +113,6 @@ def as_table(
     return table
 
 
-def require_few(count: int, what: str, most: int = MOST_ROWS) -> None:
+def require_few(count: int, what: str, most: int = _MOST_ROWS, remedy: str = "Select") -> None:
     if count > most:
-        raise TooLargeError(f"{count:,} {what} are too many to read. Select at most {most}.")
+        raise TooLargeError(f"{count:,} {what} are too many to draw. {remedy} at most {most:,}.")

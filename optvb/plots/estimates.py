@@ -24,10 +24,10 @@ from optvb.plots.axes import (
 )
 
 _RESULT_LABELS = {
-    "bound": "bound",
-    "estimator": "estimator",
     "outcome": "outcome",
     "term": "contrast",
+    "estimator": "estimator",
+    "bound": "bound",
 }
 
 
@@ -41,7 +41,10 @@ def intervals(results: Any, *, truth: float | None = None, ax: Axes | None = Non
         ax: The axes to draw on.
     """
     figures = ["estimate", "std_error", "conf_low", "conf_high"]
-    table = as_table(Rows.parse(results).frame, "compare", ["term"], figures)
+    table = Rows.parse(results).frame
+    if "test" in table:
+        raise InputError("A significance test has no interval to draw. Give estimates only.")
+    table = as_table(table, "compare", ["term"], figures)
     require_few(len(table), "intervals")
     if truth is not None and not (isinstance(truth, Real) and math.isfinite(truth)):
         raise InputError(f"truth must be a finite number, not {show(truth)}.")
@@ -66,11 +69,11 @@ def coverage(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         table: That of `simulate`, or some of its rows.
         ax: The axes to draw on.
     """
-    names = {name: name for name in ("bound", "estimator", "design")}
+    names = {name: name for name in ("design", "estimator", "bound")}
     figures = ["coverage", "draws", "width", "confidence_level"]
     table = as_table(table, "simulate", list(names), figures)
     require_few(len(table), "rows")
-    ax = row_axes(ax, *row_labels(table, dict(reversed(names.items()))), width=5.8)
+    ax = row_axes(ax, *row_labels(table, names), width=5.8)
     share, draws = table[["coverage", "draws"]].to_numpy(dtype=float).T
     # Wilson's interval, which keeps a width where every draw covered.
     pull = 1.96**2 / draws
@@ -108,6 +111,6 @@ def _basis(table: pd.DataFrame) -> str:
         "linearization": table.get("linearized", pd.Series(dtype=bool)),
         "simulation": table.get("basis", pd.Series()) == "simulated",
     }
-    parts = [f"by {name}" for name, rows in rests.items() if rows.all()]
+    parts = [f"by {name}" for name, rows in rests.items() if set(rows) == {True}]
     parts += [f"by {name} in some rows" for name, rows in rests.items() if rows.nunique() > 1]
     return f"\nvariance bound {'; '.join(parts)}" if parts else ""

@@ -14,7 +14,7 @@ from designs.errors import InputError, TooLargeError
 from designs.inputs import as_choice, as_count
 from optvb.bounds.bound import Bound
 from optvb.matrices import Matrix
-from optvb.plots.axes import BLUE, GREEN, ORANGE, PINK, axes, literal, plain_ticks, require_few
+from optvb.plots.axes import BLUE, GREEN, ORANGE, PINK, axes, ink, literal, plain_ticks, require_few
 from optvb.problem.problem import Problem
 from optvb.solvers.verify import scales
 
@@ -50,7 +50,7 @@ def spectra(bounds: Any, *, ax: Axes | None = None) -> Axes:
     ax, values = axes(ax), [_eigenvalues(matrix) for matrix in matrices]
     ranks = np.arange(1, len(problem.covariance) + 1)
     few = len(ranks) <= _MOST_MARKERS
-    ax.plot(ranks, values[0], color="black", marker="o" * few, label="A, the covariance")
+    ax.plot(ranks, values[0], color=ink(), marker="o" * few, label="A, the covariance")
     colours = cycle((BLUE, ORANGE, GREEN, PINK))
     for (name, _), spectrum, (line, marker) in zip(named, values[1:], _LINES, strict=False):
         style = {"linestyle": line, "marker": marker * few, "fillstyle": "none", "markersize": 9}
@@ -128,7 +128,7 @@ def pattern(
     matrix = as_choice(default if matrix is None else matrix, "matrix", choices)
     entries, units = _first_entries(problem, as_count(max_units, "max_units", 1))
     shown = entries.ravel()
-    require_few(len(shown), "potential outcomes", _MOST_SHOWN)
+    require_few(entries.shape[1], "units", _MOST_SHOWN // len(entries), "Give max_units of")
     ax = axes(ax, 5.6, 4.8)
     if matrix == "unobservable":
         ax.imshow(problem.unobservable._dense(shown), cmap="Greys", vmin=0, vmax=1)

@@ -62,7 +62,7 @@ def exposures(
         raise InputError(f"Unknown level {show(level)}. Choose from {listing(mapping.levels)}.")
     count = min(as_count(max_units, "max_units", 1), design.n)
     if positions is None:
-        require_few(count, "units without positions=", _MOST_LAID_OUT)
+        require_few(count, "units", _MOST_LAID_OUT, "Give positions=, or max_units of")
     found = exposure_probabilities(design, mapping, draws=draws, rng=rng, progress=progress)
     chances = found.first[:, mapping.levels.index(level)]
     links, rarest = mapping._adjacency + mapping._adjacency.T, int(chances.argmin())
@@ -80,7 +80,7 @@ def exposures(
         ax, points, chances[units], name + simulated, "never drawn" if simulated else "no chance"
     )
     if count < design.n:
-        centre = literal(*unit_names(labels, np.array([rarest])))
+        centre = literal(rarest if labels is None else labels[rarest])
         ax.set_title(f"{count:,} of {counted(design.n, 'unit')}, around unit {centre}")
     if positions is None:
         ax.set(xticks=[], yticks=[], xlabel="layout x", ylabel="layout y")
@@ -138,8 +138,9 @@ def _nodes(ax: Axes, points: Floats, chances: Floats, name: str, never: str) -> 
     low, high = chances[possible].min(initial=1), chances.max()
     low, high = (low, high) if high > 1.001 * low else (0, 1)  # do not magnify rounding error
     style = {"cmap": shades, "vmin": low, "vmax": high, "linewidths": 0.5}
-    dots = ax.scatter(*points[possible].T, size, chances[possible], edgecolors="black", **style)
+    dots = ax.scatter(*points[possible].T, s=size, c=chances[possible], edgecolors="black", **style)
     ax.figure.colorbar(dots, ax=ax, label=name, shrink=0.8)
     if not possible.all():
-        ax.scatter(*points[~possible].T, 1.5 * size, ORANGE, "X", edgecolors="black", label=never)
+        style = {"marker": "X", "color": ORANGE, "edgecolors": "black", "label": never}
+        ax.scatter(*points[~possible].T, s=1.5 * size, **style)
         ax.legend(loc="upper right")
