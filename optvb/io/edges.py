@@ -11,7 +11,7 @@ from designs.bipartite.weights import Weights, require_edges
 from designs.errors import InputError, counted, listing
 from optvb.errors import warn
 from optvb.io.columns import find_ids
-from optvb.io.spelling import fold
+from optvb.io.spelling import fold, plain
 from optvb.io.table import Table
 
 ENDS = ("source", "target")
@@ -50,6 +50,13 @@ def read_weights(
 def read_end(edges: Table, end: str) -> tuple[Ints, pd.Index]:
     """The position of each edge's end among the ids, which are sorted."""
     codes, ids = pd.factorize(edges.text(end), sort=True)
+    keys = plain(pd.Series(ids)).str.lower()
+    if (alike := keys.duplicated()).any():
+        twins = ids[(keys == keys[alike.idxmax()]).to_numpy(bool)]
+        warn(
+            f"{edges.place} has the {end}s {listing(twins)}, which are taken as different units. "
+            "If they are one, spell it in one way."
+        )
     return codes, pd.Index(ids.to_numpy(object), dtype=object)
 
 

@@ -33,17 +33,21 @@ def may_be_thousands(column: pd.Series) -> bool:
     return bool(len(pointed) and pointed.str.fullmatch(_GROUPED).all())
 
 
-def readings(column: pd.Series, marks: str = ".,", grouping: str = ".,") -> dict[str, Floats]:
+def readings(column: pd.Series, marks: str = ".,", stored: bool = False) -> dict[str, Floats]:
     """The numbers under each decimal mark, with NaN for every cell that is not one.
 
-    A space, an apostrophe or a mark in `grouping` may stand between thousands.
+    A space, an apostrophe or the other mark may stand between thousands. If cells may have been
+    `stored` as numbers, as in a workbook, the point in one like 1.234 never does.
     """
     text = _without_ornaments(column)
-    return {mark: _read_with(text, mark, grouping) for mark in marks}
+    found = {mark: _read_with(text, mark) for mark in marks}
+    if stored and "," in found:
+        found[","][text.str.fullmatch(_GROUPED).to_numpy(bool)] = np.nan
+    return found
 
 
-def _read_with(text: pd.Series, mark: str, grouping: str) -> Floats:
-    point, between = f"[{mark}]", f"[ '’{grouping.replace(mark, '')}]"
+def _read_with(text: pd.Series, mark: str) -> Floats:
+    point, between = f"[{mark}]", "[ '’.,]".replace(mark, "")
     whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{between}[0-9]{{3}})+)"
     pattern = f"[+-]?(?:(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
     text = text.where(text.str.fullmatch(pattern), "").str.replace(between, "", regex=True)

@@ -90,7 +90,7 @@ def _table(
 
 
 def _keyword(value: Any) -> Any:
-    return fold(value) if isinstance(value, str) else value
+    return fold(value).removesuffix(".") if isinstance(value, str) else value
 
 
 def _arguments(study: dict[str, Any], folder: Path) -> dict[str, Any]:

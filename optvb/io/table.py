@@ -120,7 +120,7 @@ class Table:
         fitting = [mark for mark in readings if not failed[mark].any()]
         if not fitting:
             bad = min(failed.values(), key=np.sum)
-            hint = "Delete this row if it holds units or notes. " if bad[0] else ""
+            hint = "Delete this row if it holds units of measurement. " if bad[0] else ""
             raise InputError(
                 f"{self._cell(name, column, bad)}, which is not a number, or not written like the "
                 f"others. {hint}Correct it, or leave the cell empty if it is missing.{remedy}"
@@ -200,9 +200,7 @@ class Table:
         return numbers.may_be_thousands(column)
 
     def _readings(self, column: pd.Series) -> dict[str, Floats]:
-        # In a workbook, a point may come from a cell that is stored as a number.
-        grouping = "," if self._grid.separator is None else ".,"
-        return numbers.readings(column, self._decimal or ".,", grouping)
+        return numbers.readings(column, self._decimal or ".,", self._grid.separator is None)
 
     def _mark_of_other_columns(self) -> str | None:
         """The decimal mark, if some columns can be read with that one only, and none otherwise."""

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from optvb import InputError, OptvbWarning
 from optvb.io.columns import read_arms, read_covariates, read_ids
-from optvb.io.edges import ENDS, read_network
+from optvb.io.edges import ENDS, read_network, read_weights
 from optvb.io.study import read_study
 from optvb.io.table import Table
 from optvb.text import as_csv
@@ -108,8 +108,9 @@ def test_every_form_gives_the_same_columns(read, content, notice):
         ("y;x\n1.234;a\n12.500;b", {"decimal": ","}, [1234, 12500]),
         ("y;x\n1,234;a\nn/a;b", {"decimal": ","}, [1.234, np.nan]),
         (workbook(a=pd.DataFrame({"y": [1.234], "x": ["0,5"]})), {"decimal": ","}, [1.234]),
+        (workbook(a=pd.DataFrame({"y": ["1.234,5", 2]})), {}, [1234.5, 2]),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_the_decimal_mark_comes_from_the_other_columns_or_the_option(
     read, content, options, expected
@@ -152,6 +153,7 @@ def test_ids_that_we_write_are_read_back(read, ids):
         (CSV.replace("Zürich", "Тверь").encode("cp1251"), "line 2.*--encoding"),
         (CSV.replace(",y,", ",yy,"), "no column 'y'. Did you mean 'yy'"),
         (workbook(a=DATA.assign(y=[1, "?", 2, 3])), "sheet 'a', row 5"),
+        (workbook(a=DATA.assign(y=[1.234, "0,5", 2, 3])), "not written like the others"),
         (workbook(a=DATA, b=DATA), "'a', 'b'.*--sheet"),
         (workbook(a=DATA)[:900], "cannot be read as a workbook"),
         (saved("to_parquet")[:-9], "cannot be read as Parquet"),
@@ -209,6 +211,16 @@ def test_ids_match_between_formats_and_spellings(read):
         read_network(read("source,target\n8,9\n", ENDS), pd.Index(["008", "9"]))
     with pytest.raises(InputError, match="'ab' is not an id"):
         read_network(read("source,target\nab,aB\n", ENDS), pd.Index(["aB", "Ab"]))
+
+
+def test_a_bipartite_graph_reports_repeats_lookalikes_and_unread_weights(read):
+    edges = read("source,target,spend\na,a,1\na,A,1\na,a,6\n", ENDS)
+    with pytest.warns(OptvbWarning) as caught:
+        equal, spent = (read_weights(edges, column, None, None) for column in (None, "spend"))
+    said = " ".join(str(warning.message) for warning in caught)
+    assert all(part in said for part in ("'A', 'a'", "1 repeated edge", "--weight"))
+    np.testing.assert_allclose(equal.matrix.toarray(), [[1 / 3, 2 / 3]])
+    np.testing.assert_allclose(spent.matrix.toarray(), [[1 / 8, 7 / 8]])
 
 
 def test_a_pasted_study_is_read(tmp_path):
