@@ -184,6 +184,7 @@ def diagonal_bound(bound):
         ("matrices", "matrices.bound.outer", lambda _: np.ones(6), "be zero between its blocks"),
         ("matrices", "matrices.bound.kind", lambda _: "os.system", "be one of 'blocks'"),
         ("matrices", "notes", lambda _: {"x": np.array([None])}, "not one of plain numbers"),
+        ("paired", "matrices.joint.stacks.0.values", np.negative, "hold probabilities"),
         ("paired", "matrices.unobservable.stacks.0.values", np.zeros_like, "probability 0"),
         ("exchangeable", "matrices.unobservable.values", np.zeros_like, "probability 0"),
         ("young", "matrices.unobservable.values", np.zeros_like, "probability 0"),

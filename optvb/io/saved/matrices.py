@@ -57,6 +57,9 @@ def read_matrices(record: Record) -> Matrices:
     if isinstance(A, SparseMatrix) and isinstance(joint, SparseMatrix):
         record.require(joint._pattern is A._pattern, "joint", "have the covariance's pattern")
     if joint is not None:
+        stored = joint._blocks if isinstance(joint, BlockMatrix) else [joint._values]
+        inside = all(x.min() >= -_ROUNDING and x.max() <= 1 + _ROUNDING for x in stored)
+        record.require(inside, "joint", "hold probabilities")
         record.require(_marks(omega, joint), "unobservable", "mark each pair of probability 0")
     return matrices
 
