@@ -208,6 +208,9 @@ def test_the_bootstrap_test_follows_its_seed_and_its_hypothesis():
     shifted = bootstrap_test(Y[:12] + 5 * z + 7, z, PURE, effect=5, draws=45, rng=1)
     assert first.p_value == shifted.p_value
     assert "45 draws" in repr(first)
+    mixed = designs.KernelAllocation(X[:12], candidates=5, rng=0)
+    z = mixed.sample(rng=0)
+    assert bootstrap_test(X[:12, 0] + 9 * z, z, mixed, draws=9, rng=0).statistic > 8
 
 
 @pytest.mark.parametrize(
