@@ -207,6 +207,7 @@ def test_unequal_probabilities_are_weighted_out_of_the_imbalance():
         (designs.Complete(60, 20), False),
         (designs.Bernoulli(60), True),
         (designs.GSW(X), True),
+        (designs.Clustered(np.arange(60) // 2, designs.GSW(X[:30])), True),
         (designs.GSW(X, p=0.4), False),
         (designs.Custom(60, lambda r: r.random(60) < 0.5, arm_probabilities=[0.5, 0.5]), False),
     ],

@@ -182,6 +182,28 @@ def test_a_pure_strategy_warns_that_no_randomization_test_can_reject():
         assert randomization_test(Y[:12] + 100 * z, z, PURE).p_value == 1
 
 
+@pytest.mark.parametrize("design", [PURE, designs.Clustered(np.arange(24) // 2, PURE)], ids=str)
+def test_a_pure_strategy_gives_no_interval_silently(design):
+    z = design.sample(rng=0)
+    with pytest.warns(OptvbWarning, match="two assignments"):
+        result = optvb.analyze(Y[: design.n] + 100 * z, z, design, estimator="horvitz_thompson")
+    assert result.conf_int()[0] < 0
+    assert "two assignments" in str(result.certificate)
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        designs.KernelAllocation(X[:12], strategy="uniform", candidates=5, rng=0),
+        designs.Rerandomized(designs.Complete(12), X[:12]),
+    ],
+    ids=str,
+)
+def test_few_assignments_bring_a_warning(design):
+    with pytest.warns(OptvbWarning, match="only 10 equally likely"):
+        optvb.Problem(design)
+
+
 def bootstrap_rejections(kernel, noise, effect, experiments, **options):
     rng, rejected = np.random.default_rng(0), 0
     for _ in range(experiments):
