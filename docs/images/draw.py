@@ -1,0 +1,56 @@
+"""Draw the pictures of the README and the manual: `python docs/images/draw.py`."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+import optvb
+
+HERE = Path(__file__).resolve().parent
+
+
+def examples(page):
+    """Run a page's Python blocks in turn, and give each one's names after it has run."""
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, names)
+        yield names
+
+
+def save(name):
+    plt.savefig(HERE / name, dpi=110, metadata={"Software": None})
+    plt.close("all")
+
+
+def readme():
+    """The README's example, whose true effect is 1, once and then 2,000 times."""
+    names = next(examples(HERE.parents[1] / "README.md"))
+    y, z, optimal = names["y"], names["z"], names["bound"]
+    bounds = {"optvb": optimal, "Aronow–Samii": optvb.aronow_samii(optimal.problem)}
+    _, (once, often) = plt.subplots(2, figsize=(7.2, 3.7), layout="constrained")
+    results = {name: bound.estimate(y, z) for name, bound in bounds.items()}
+    optvb.plots.intervals(results, truth=1, ax=once).set_ylabel("bound")
+    table = optvb.simulate({"direct": y - z + 1, "control": y - z}, bounds, draws=2000, rng=0)
+    bars = often.barh(list(bounds), table.width, height=0.55, color=["#0072b2", "#666666"])
+    labels = [f"{row.width:.2f}, covering {row.coverage:.1%}" for row in table.itertuples()]
+    often.bar_label(bars, labels, label_type="center", color="white")
+    often.set(xlabel="mean width of the 95% interval", ylabel="bound", ylim=(1.6, -0.6))
+    for ax, title in ((once, "One simulated experiment"), (often, "2,000 of them")):
+        ax.set_title(title, loc="left", size="medium", weight="bold")
+    save("intervals.png")
+
+
+def manual():
+    """Each block of plots.md that draws is followed by its picture."""
+    page = HERE.parent / "plots.md"
+    pictures = iter(re.findall(r"\(images/(.*?)\)", page.read_text(encoding="utf-8")))
+    for _ in examples(page):
+        if plt.get_fignums():
+            save(next(pictures))
+
+
+if __name__ == "__main__":
+    plt.switch_backend("agg")
+    readme()
+    manual()
