@@ -1,6 +1,7 @@
 """`optvb analyze` where one side of a graph is treated and the other is measured."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import optvb
 from designs.errors import InputError
@@ -41,6 +42,8 @@ def _treated_side(request: Request, experiment: Experiment | None) -> Experiment
         return experiment
     expected = [name for name in (request.id, request.treatment) if name]
     table = files.open_table(request, request.assignment, expected, None)
+    if not table.has(request.id) and table.has("id"):
+        request = replace(request, id="id")
     if experiment is None:
         return observed(request, table, read_ids(table, request.id))
     matched(request, table, experiment)

@@ -26,7 +26,8 @@ _PHRASES = {
     r'model="linear"': "the estimator without _logistic",
     r"covariate_blocks\(size=2\)": 'method="covariate-blocks" block_size=2',
     r"use GSW\b": 'use method="gsw"',
-    r"a larger acceptance, or KernelAllocation": 'a larger acceptance=, or method="kernel"',
+    r"(Raise|larger) acceptance\b": r"\1 acceptance=",
+    r"or KernelAllocation": 'or method="kernel"',
 }
 _ARGUMENT = re.compile(r'\b([a-z_]+)=(?:True|"([\w-]+)"|([\d.]*\d(?:e-?\d+)?))?')
 
@@ -53,10 +54,10 @@ def plain_messages() -> Iterator[None]:
     """Warnings and bad input as sentences on standard error; bad input exits with status 2."""
     from optvb.errors import InputError, OptvbWarning, SolverError
 
-    shown = set()
+    shown: set[str] = set()
 
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if str(message) not in shown:
+        if not str(message).endswith(tuple(shown)):  # nor again for the baseline bound
             shown.add(str(message))
             click.echo(f"Warning: {for_the_shell(message)}", err=True)
 

@@ -81,6 +81,14 @@ def optimal_bound(request: Request, problem: optvb.Problem) -> optvb.Bound:
 
 
 def _covariates(request: Request, table: Table, ids: pd.Index) -> pd.DataFrame | None:
+    later = {fold(name) for name in (*request.outcome, request.treatment) if name}
+    if both := [
+        name for name in (*request.covariates, *request.categorical) if fold(name) in later
+    ]:
+        raise InputError(
+            f"{listing(both)} is an outcome or the treatment, so it cannot be a covariate. Adjust "
+            "only for what was fixed before the assignment."
+        )
     found = files.covariates(request, table, ids)
     if found is not None and not isinstance(as_estimator(request.estimator), Adjusted):
         raise InputError(

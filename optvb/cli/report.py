@@ -8,13 +8,14 @@ from typing import Any
 import optvb
 from designs.errors import counted, listing
 from designs.inputs import unit_names
+from optvb.bipartite.result import ErlResult
 from optvb.certificate import Certificate
 from optvb.cli.layout import field, table
 from optvb.cli.messages import for_the_shell
 from optvb.cli.request import Request
 from optvb.comparison import tabulate
 from optvb.display.numbers import beside, interval, percent
-from optvb.inference.result import COVERAGE_CAVEAT, Result
+from optvb.inference.result import Result
 
 _ADJUSTMENTS = {
     "holm": "Holm's p-values, and Bonferroni's simultaneous intervals",
@@ -107,12 +108,12 @@ def _one(finding: Finding) -> str:
         [
             *setting.fields(),
             field("Estimand", estimand),
-            field("Counts", counts),
+            field("Targets" if isinstance(result, ErlResult) else "Counts", counts),
             field("Estimate", f"{_estimate(result)} ({result.estimator})"),
             "",
             table([["Bound", *_headings(result)], *rows]),
             "",
-            field("Certified", f"{_certified(result)}\n{COVERAGE_CAVEAT}"),
+            field("Certified", f"{_certified(result)}\n{result._caveat}"),
         ]
     )
 
@@ -140,7 +141,7 @@ def _several(findings: list[Finding], adjusted: list[dict[str, float]], adjust: 
             "",
             table(rows, left=2),
             "",
-            field("Certified", f"{_by_term(certified)}\n{COVERAGE_CAVEAT}"),
+            field("Certified", f"{_by_term(certified)}\n{first._caveat}"),
         ]
     )
 

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from designs.errors import InputError, listing
+from optvb.errors import warn
 from optvb.io.decoding import decode, read_bytes
 from optvb.io.delimited import read_delimited
 from optvb.io.grid import HEADER_WITHIN, Grid, find_header, no_data
@@ -82,10 +83,12 @@ def _stata(data: bytes, place: str) -> Grid:
     def value_labels(position: int) -> dict[str, str]:
         """One column at a time, since pandas refuses a file if any has a label twice."""
         name = frame.columns[position]
-        try:
-            named = pd.read_stata(io.BytesIO(data), columns=[name])[name]
-        except ValueError:
-            return {}
+        with _reading(place, "a Stata file"):
+            try:
+                named = pd.read_stata(io.BytesIO(data), columns=[name])[name]
+            except ValueError:
+                warn(f"{place}: the value labels of {name!r} are not distinct; its codes are read.")
+                return {}
         if not isinstance(named.dtype, pd.CategoricalDtype):
             return {}
         named = named.drop_duplicates()

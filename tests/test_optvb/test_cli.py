@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -168,7 +169,13 @@ def test_patches_give_the_same_bound_here_and_on_a_scheduler(run):
     options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "n_workers": 1}
     with distributed.LocalCluster(**options, dashboard_address="127.0.0.1:0") as cluster:
         there = json.loads(run(f"{flags} --scheduler {cluster.scheduler_address}").stdout)
-        assert cluster.scheduler.n_tasks > 0
+        tasks = cluster.scheduler.n_tasks
+        Path("s.toml").write_text(
+            'variance_estimators = ["hc2"]\n[designs.a]\ntype = "paired"\npairs = 3'
+        )
+        audited = CliRunner().invoke(main, f"audit s.toml --scheduler {cluster.scheduler_address}")
+        assert audited.exit_code == 0
+        assert 0 < tasks < cluster.scheduler.n_tasks
     assert there == here
     assert here["certificate"]["solver"] == "patches"
 
@@ -245,7 +252,8 @@ def test_loops_and_repeats_are_reported_on_standard_error(run):
         ("--p 3", {}, "--p"),
         ("--estimator lim", {}, "'lin'"),
         ("--covariates block", {}, "--estimator greg"),
-        ("--estimator lin --covariates y", {"units": CSV + "060,,1,0,a,0,No\n"}, "--fill-missing"),
+        ("--estimator lin --covariates Y", {}, "'Y' is an outcome"),
+        ("--estimator lin --covariates arm", {"units": CSV + "060,1,1,0,,0,No\n"}, "--fill-miss"),
         ("--subset block", {}, "line 4: 'block' must be 1/0"),
         ("--cuts 1", {}, "Leave out --cuts"),
         ("--outcome y,block", {"units": CSV + "060,,1,0,a,0,No\n"}, r"\[outcome y\]"),
@@ -287,7 +295,7 @@ import sys, designs
 designs.check_design(designs.Complete(4))
 assert "optvb" not in sys.modules
 import optvb
-optvb.analyze([1, 2, 4, 8], [0, 0, 1, 1], designs.Complete(4))
+optvb.analyze(range(60), [0, 1] * 30, designs.Complete(60))
 assert not {"cvxpy", "numba", "networkx", "joblib"} & set(sys.modules)
 """
     finished = subprocess.run(

@@ -326,6 +326,23 @@ def test_a_bad_bipartite_edge_is_named(edges, message):
     assert re.search(message, refusal(analyze))
 
 
+def test_files_of_version_1_keep_working():
+    """Never write these files again: they stand for those that users have."""
+    shutil.copytree(Path(__file__).parent / "saved" / "commands_v1", ".", dirs_exist_ok=True)
+    trial = pd.read_csv(
+        ROOT / "examples" / "simulated_trial.csv", dtype={"id": str}, index_col="id"
+    )
+    trial[::-1].assign(arm=trial.treatment.map({0: "usual", 1: "tutor"})).to_csv("trial.csv")
+    drawn = run("assign --design trial.design --out a.csv")
+    assert (drawn["seed"], drawn["fingerprint"][:16]) == (1, "6e69311d98474270")
+    assert (written().treatment == "tutor").equals(trial.treatment == 1)
+    expected = optvb.analyze(trial.score, trial.treatment, designs.Blocked(trial.school))
+    for flags in ("--design trial.design", "--bound trial.bound --treatment arm"):
+        report = run(f"analyze trial.csv --outcome score {flags}")
+        assert_reports(report, expected)
+        assert report["term"] == "tutor - usual"
+
+
 def test_the_manuals_commands_run_and_it_lists_every_flag():
     shutil.copytree(ROOT / "examples", "examples")
     pages = [(ROOT / "docs" / name).read_text("utf-8") for name in ("command-line.md", "files.md")]

@@ -213,6 +213,12 @@ def test_ids_match_between_formats_and_spellings(read):
         read_network(read("source,target\nab,aB\n", ENDS), pd.Index(["aB", "Ab"]))
 
 
+def test_statas_codes_are_read_where_their_labels_repeat(read):
+    table = read(saved("to_stata", version=118, value_labels={"z": {0: "a", 1: "a"}}))
+    with pytest.warns(OptvbWarning, match="not distinct"):
+        assert list(table.labels("z")) == ["1", "0", "0", "1"]
+
+
 def test_a_bipartite_graph_reports_repeats_lookalikes_and_unread_weights(read):
     edges = read("source,target,spend\na,a,1\na,A,1\na,a,6\n", ENDS)
     with pytest.warns(OptvbWarning) as caught:
