@@ -10,12 +10,13 @@ step size 1/ρ.
 
 import math
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, cycle
 
 import numpy as np
 
 from designs.arrays import Floats
 from optvb.solvers.anderson import Anderson
+from optvb.solvers.exchangeable.anderson import SideBySide
 from optvb.solvers.exchangeable.orbits import compose, eigh, flat, multiplicities, norm, pieces
 from optvb.solvers.exchangeable.program import ReducedProgram
 from optvb.solvers.exchangeable.projection import SETTLED, Projection
@@ -25,14 +26,16 @@ from optvb.solvers.program import Blocks
 
 _PATIENCE = 400
 """Iterations without halving the error, after which the solver gives up."""
-_STALLED = 40
+_STALLED = 30
 _RHO_RANGE = (1e-2, 1e12)
 
 
 def splitting(program: ReducedProgram, start: Blocks, monitor: Monitor) -> Iterator["State"]:
     """The iteration's state, whenever it is worth judging. It begins from a valid bound."""
     state = State(program, flat(start), monitor)
-    mixer = Anderson(state.point)
+    # Extrapolating all kinds together suits a cap that still moves, and each alone one that stays.
+    mixers = cycle((Anderson(state.point), SideBySide(state.kind)))
+    mixer = next(mixers)
     goal, record, recorded, due = 10 * monitor.tolerance, math.inf, 0, 3
     for iteration in count(1):
         step = state.step()
@@ -45,9 +48,12 @@ def splitting(program: ReducedProgram, start: Blocks, monitor: Monitor) -> Itera
             if last:
                 return
             goal = min(goal, state.error / 4)
+        if iteration > recorded and (iteration - recorded) % _STALLED == 0:
+            mixer = next(mixers)
+            mixer.reset()
         if iteration == due:
             due += 3 + iteration // 10
-            if state.retune(stalled=iteration > recorded + _STALLED):
+            if state.retune():
                 mixer.reset()
                 continue
         metric = np.sqrt(state.cells * state.rho[state.kind])
@@ -138,29 +144,26 @@ class State:
         self.y = [point.y for point in self.projected]
         self.B = self.A + flat(S for point in self.projected for S in point.S)
 
-    def retune(self, stalled: bool) -> bool:
+    def retune(self) -> bool:
         """Update the weights and the step sizes, if any is far enough off."""
         self.values[self.p == 1] = (self.cells * self.B)[self.identity].sum()
         self.values[self.p == 2] = self._length(self.B)
         change = np.log(self._wanted() / self.weights)
         change -= change[np.argmax(self.weights * self.values ** np.where(self.p == 1, 1, 2))]
-        rho, self.anchor = self._balanced(stalled), (self.copies, self.G)
+        rho, self.anchor = self._balanced(), (self.copies, self.G)
         if np.abs(change).max() <= np.clip(self.error, 1e-4, 0.1) and (rho == self.rho).all():
             return False
         self.weights, self.rho = self.weights * np.exp(0.75 * np.clip(change, -2.5, 2.5)), rho
         self.point = self.copies + self.G / rho[self.kind]
         return True
 
-    def _balanced(self, stalled: bool) -> Floats:
+    def _balanced(self) -> Floats:
         """Each ρ, moved toward the ratio of how far its dual and its primal have gone."""
         if not self.anchor:
             return self.rho
         primal, dual = map(self._lengths, map(np.subtract, (self.copies, self.G), self.anchor))
         noise = 1e-9 * self._lengths(self.B) + 1e-300
         factor = np.sqrt(np.clip((dual / self.rho + noise) / (primal + noise), 1 / 25, 25))
-        if stalled:  # as where the valid bounds only touch an operator norm's cap
-            apart = np.abs(self.B - self.copies).max(axis=0)
-            factor[self.kind[apart > apart.max() / 2]] = 5
         return np.clip(self.rho * np.where((factor > 1 / 3) & (factor < 3), 1, factor), *_RHO_RANGE)
 
     def bound(self) -> tuple[Blocks, float]:
