@@ -10,9 +10,9 @@ import pandas as pd
 
 from designs.arrays import Floats
 from designs.design import Design
-from designs.errors import InputError, listing, show
+from designs.errors import InputError, counted, listing, show
 from designs.exposures.mappings import OwnArm, exposure_for
-from designs.inputs import as_choice
+from designs.inputs import as_choice, as_floats
 from optvb.analysis import prepare
 from optvb.errors import concerning
 from optvb.estimators.estimand import as_contrast, in_words
@@ -58,8 +58,8 @@ def compare(
         as_choice(adjust, "adjust", ADJUSTMENTS)
     if "contrast" in options:
         raise InputError("compare takes contrasts=, a list such as [(1, 0), (2, 0)].")
-    columns = _as_columns(outcomes)
     exposure = exposure_for(design, options.get("exposure"))
+    columns = _as_columns(outcomes, design.n)
     results = []
     for term, contrast in _as_contrasts(contrasts, exposure.levels, isinstance(exposure, OwnArm)):
         with concerning(f"contrast {term}"):
@@ -106,11 +106,18 @@ def _adjusted(p: Floats, adjust: str) -> Floats:
     return np.minimum(adjusted, 1)
 
 
-def _as_columns(outcomes: Any) -> dict[Any, Any]:
+def _as_columns(outcomes: Any, n: int) -> dict[str, Any]:
+    if isinstance(outcomes, list | tuple):
+        outcomes = as_floats(outcomes, "outcomes")
     by_name = isinstance(outcomes, Mapping) and not any(map(np.isscalar, outcomes.values()))
     if isinstance(outcomes, pd.DataFrame) or by_name:
         named = [(str(name), column) for name, column in outcomes.items()]
     elif np.ndim(outcomes) == 2:
+        if len(outcomes) != n:
+            raise InputError(
+                f"outcomes has shape {np.shape(outcomes)}. Give a row for each of "
+                f"{counted(n, 'unit')}, and a column for each outcome."
+            )
         named = [(f"outcome {j}", column) for j, column in enumerate(np.asanyarray(outcomes).T)]
     else:
         name = getattr(outcomes, "name", None)

@@ -1,8 +1,8 @@
 """Model-assisted estimators: predictions f, plus Horvitz–Thompson's estimate of y − f.
 
-See Chang, "Design-based estimation theory for complex experiments", section 6. The large-sample
-variance is (θ − f)ᵀA(θ − f). All methods but QMLE minimize that over a family of predictions, with
-θ estimated by f₀ + (y − f₀) / π on the observed entries and f₀ elsewhere, for the QMLE fit f₀.
+See Chang (2023), section 6. The large-sample variance is (θ − f)ᵀA(θ − f). All methods but QMLE
+minimize that over a family of predictions, with θ estimated by f₀ + (y − f₀) / π on the observed
+entries and f₀ elsewhere, for the QMLE fit f₀.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -104,7 +104,7 @@ class Assisted(Adjusted):
             residuals=residuals,
             X=np.broadcast_to(X, H.shape),
             H=H,
-        )
+        ).without_rounding(y)
 
     def review(self, draws: Draws, y: Floats) -> None:
         super().review(draws, y)
@@ -123,7 +123,7 @@ class Assisted(Adjusted):
         cause = (
             f"all outcomes of exposure {listing(alike)} are the same"
             if alike or self.basis is None
-            else f"under {self.culprits(estimand, divergence[:, levels:])} enough to predict some "
+            else f"within {self.culprits(estimand, divergence[:, levels:])} enough to predict some "
             "outcomes perfectly"
         )
         warn(

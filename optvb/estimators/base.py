@@ -100,8 +100,15 @@ class Fit:
         y = draws.seen * (y - origins[:, draws.blocks])
         effect = np.vecdot(weights, y) + origins @ draws.estimand.coefficients
         residuals = draws.seen * (y - np.vecdot(H, y[:, None]) @ X)
-        residuals[np.abs(residuals).max(axis=1) <= _PERFECT_FIT * np.abs(y).max(axis=1)] = 0
-        return cls(effect, weights, residuals, np.broadcast_to(X, H.shape), H)
+        return cls(effect, weights, residuals, np.broadcast_to(X, H.shape), H).without_rounding(y)
+
+    def without_rounding(self, y: Floats) -> "Fit":
+        """A perfect fit leaves only rounding error, which must not pass for evidence."""
+        noise = _PERFECT_FIT * np.abs(y).max(axis=1)
+        perfect = np.abs(self.residuals).max(axis=1) <= noise
+        self.residuals[perfect] = 0
+        self.effect[perfect & (np.abs(self.effect) <= noise)] = 0
+        return self
 
     def __getitem__(self, draw: int) -> "Fit":
         return Fit(*(values[draw] for values in vars(self).values()))

@@ -29,7 +29,7 @@ def fill_missing(covariates: Any) -> Any:
             raise InputError(f"Covariate {show(name)} is missing for every unit. Leave it out.")
         if gaps.any() and column.dtype.kind in "biuf":
             column = column.astype(float)
-            column = column.fillna(column.mean())
+            column = column.fillna(column[np.isfinite(column)].mean())
             # Columns with the same gaps share one mark, as a second would be collinear.
             marks.setdefault(
                 gaps.to_numpy().tobytes(), gaps.astype(float).rename(f"{name}_missing")

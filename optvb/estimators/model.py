@@ -64,8 +64,8 @@ class Adjusted(Linearizable):
         values, vectors, _ = _slope_spectrum(G, levels)
         if (lost := vectors[0].T[np.isinf(values[0])]).size:
             warn(
-                f"Among the units that got {self.culprits(estimand, lost)} collinear or constant: "
-                "too few units got it, or a category is absent there. Such a slope cannot be "
+                f"Within {self.culprits(estimand, lost)} collinear or constant: "
+                "too few units are there, or a category is absent there. Such a slope cannot be "
                 "fitted and is set to zero, which can bias the estimate. Use fewer covariates, or "
                 "merge rare categories."
             )

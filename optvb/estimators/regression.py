@@ -1,7 +1,7 @@
 """Linear estimators that impute potential outcomes by least squares.
 
 Each averages the fitted values over all covered units, and adds a weighted sum of the residuals.
-See Chang, "Design-based estimation theory for complex experiments", section 4.
+See Chang (2023), section 4.
 """
 
 from dataclasses import dataclass

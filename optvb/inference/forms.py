@@ -17,19 +17,20 @@ class Forms:
 
     Q: Floats
     """One matrix for all assignments, or else one for each."""
+    squares: Floats
+    """The square of each entry of Q."""
     scale: Floats
 
     def __matmul__(self, right: Floats) -> Floats:
-        rows = right.mT * self.scale[:, None]
-        shared = self.Q.ndim == 2  # then one large product serves all
-        product = (rows.reshape(-1, len(self.Q)) if shared else rows) @ self.Q
-        return (product.reshape(rows.shape) * self.scale[:, None]).mT
+        scale = self.scale[:, None]
+        return (_times(right.mT * scale, self.Q) * scale).mT
 
     def diagonal(self) -> Floats:
         return np.linalg.diagonal(self.Q) * self.scale**2
 
     def squared_norm(self) -> Floats:
-        return (Forms(self.Q**2, self.scale**2) @ np.ones((*self.scale.shape, 1))).sum(axis=(1, 2))
+        weights = self.scale**2
+        return np.vecdot(weights, _times(weights[:, None], self.squares)[:, 0])
 
     def collapsed(self, C: sparse.csr_array) -> "Forms":
         """CᵀQC, for a C with a single one in each row."""
@@ -38,7 +39,12 @@ class Forms:
             seen = np.flatnonzero(g)
             sums = sparse.csr_array((g[seen], (C.indices[seen], seen)), (size, len(g)))
             stack.append(sums @ (sums @ self.Q).T)
-        return Forms(np.array(stack), np.ones((len(stack), size)))
+        return Forms(np.array(stack), np.square(stack), np.ones((len(stack), size)))
 
     def toarray(self) -> Floats:
         return self.Q * self.scale[:, :, None] * self.scale[:, None]
+
+
+def _times(rows: Floats, Q: Floats) -> Floats:
+    """Where all assignments share Q, one large product serves them all."""
+    return ((rows.reshape(-1, len(Q)) if Q.ndim == 2 else rows) @ Q).reshape(rows.shape)

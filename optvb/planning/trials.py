@@ -1,7 +1,8 @@
 """Analyze many simulated experiments at once, with the arithmetic of `Bound.estimate`."""
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from optvb.inference.variance import realized_scale, residual_form, unbiased_for
 from optvb.problem.problem import Experiment, Problem
 
 _LARGEST_DENSE = 2500
-_CHUNK_ENTRIES = 2**16
+_CHUNK_ENTRIES = 2**17
 _CHUNK_CELLS = 2**21
+
+Scaled = Callable[[Floats], Forms]
 
 
 @dataclass(frozen=True)
@@ -33,40 +36,41 @@ class Trials:
         groups = experiment.linked_blocks if experiment.clusters is None else experiment.clusters
         cells = 1 if groups is None else (int(groups.max()) + 1) ** 2
         step = max(1, min(_CHUNK_ENTRIES // order, _CHUNK_CELLS // cells))
-        Q = None
+        forms = None
         if order <= _LARGEST_DENSE:
             Q = self.bound.matrix._form(np.ones(order, dtype=bool), self.bound._joint).toarray()
+            forms = partial(Forms, Q, Q**2)
         chunks = np.split(assignments, range(step, len(assignments), step))
-        return np.vstack([self._chunk(chunk, Q) for chunk in chunks])
+        return np.vstack([self._chunk(chunk, forms) for chunk in chunks])
 
     @cached_property
     def _experiment(self) -> Experiment:
         return self.problem._require_experiment()
 
-    def _chunk(self, assignments: Ints, Q: Floats | None) -> Floats:
+    def _chunk(self, assignments: Ints, forms: Scaled | None) -> Floats:
         experiment = self._experiment
         exposures = experiment.exposures(assignments)
         seen = np.hstack([exposures == level for level in experiment.levels])
         weights = seen * np.tile(experiment.weights(assignments, exposures), len(experiment.levels))
         found, defined = np.full((len(seen), 4), np.nan), ~np.isnan(weights).any(axis=1)
-        if Q is not None and defined.any():
-            found[defined] = self._together(seen[defined], weights[defined], Q)
+        if forms is not None and defined.any():
+            found[defined] = self._together(seen[defined], weights[defined], forms)
         # A large problem, or the positive part of a negative form, is taken one at a time.
         for row in np.flatnonzero(defined & ~(found[:, 1] >= 0)):
             found[row] = self._alone(seen[row], weights[row])
         return found
 
-    def _together(self, seen: Bools, weights: Floats, Q: Floats) -> Floats:
+    def _together(self, seen: Bools, weights: Floats, forms: Scaled) -> Floats:
         experiment, y = self._experiment, seen * self.theta
         estimator, estimand = experiment.estimator, experiment.estimand
         if self.problem._provenance.linearized:
             assert isinstance(estimator, Linearizable)
-            draws = Draws(estimand, np.arange(len(Q)), seen)
+            draws = Draws(estimand, np.arange(len(self.theta)), seen)
             fit = estimator.fit(draws, y, self.problem)
-            effect, forms = fit.effect, Forms(Q, realized_scale(estimator, draws, fit))
-            found = residual_form(forms, fit, experiment, draws)
+            effect, Q = fit.effect, forms(realized_scale(estimator, draws, fit))
+            found = residual_form(Q, fit, experiment, draws)
         else:
-            effect, found = np.vecdot(weights, y), unbiased_form(Forms(Q, 1.0 * seen), y)
+            effect, found = np.vecdot(weights, y), unbiased_form(forms(1.0 * seen), y)
         return np.column_stack([effect, found.value, found.value, found.df])
 
     def _alone(self, seen: Bools, weights: Floats) -> tuple[float, ...]:

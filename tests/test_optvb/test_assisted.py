@@ -128,7 +128,7 @@ def test_no_harm_ignores_a_shift_where_horvitz_thompson_does():
 @pytest.mark.parametrize(
     ("y", "message"),
     [
-        (np.where(Z, X[:, 0] > 0, Y), "separation: under exposure 1, covariates? 'age'"),
+        (np.where(Z, X[:, 0] > 0, Y), "separation: within exposure 1, covariates? 'age'"),
         (np.where(Z, Y, 0), "separation: all outcomes of exposure 0 are the same"),
     ],
 )
@@ -144,6 +144,14 @@ def test_a_design_too_uneven_to_tune_for_draws_advice():
     design = designs.Bernoulli(N, np.r_[0.001, np.full(N - 1, 0.5)])
     with pytest.warns(optvb.OptvbWarning, match="too few to tune the no_harm"):
         optvb.Problem(design, estimator="no_harm", covariates=X)
+
+
+@pytest.mark.parametrize(
+    ("name", "y"), [("opt", X[:, 0]), ("greg", X[:, 0]), ("no_harm_logistic", np.full(N, 0.3))]
+)
+def test_rounding_error_in_a_perfect_fit_is_no_evidence(name, y):
+    with pytest.warns(optvb.OptvbWarning, match="standard error is zero"):
+        assert estimate(name, y=y).p_value == 1
 
 
 def test_bad_models_are_named():

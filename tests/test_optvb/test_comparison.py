@@ -69,6 +69,11 @@ def test_bad_comparisons_are_named(options, message):
         optvb.compare(OUTCOMES, Z, DESIGN, **options)
 
 
+def test_outcomes_in_rows_are_refused():
+    with pytest.raises(optvb.InputError, match=r"shape \(2, 90\)"):
+        optvb.compare([OUTCOMES.math, OUTCOMES.reading], Z, DESIGN, contrasts="pairwise")
+
+
 def test_errors_and_advice_say_which_row_they_concern():
     gaps = OUTCOMES.assign(reading=OUTCOMES.reading.mask(Z == 2))
     with pytest.raises(optvb.InputError, match=r"missing.*'reading'.*contrast 2 - 0"):

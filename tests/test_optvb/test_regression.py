@@ -276,7 +276,7 @@ def test_audits_take_a_regression_or_say_why_not():
     with pytest.raises(optvb.InputError, match="ignores covariates"):
         optvb.audit(optvb.Problem(design, estimator="lin", covariates=x), "neyman")
     with pytest.raises(optvb.InputError, match="no exact covariance"):
-        optvb.audit(optvb.Problem(design, estimator="no_harm", covariates=x), "hc2")
+        optvb.audit(optvb.Problem(design, estimator="qmle_logistic", covariates=x), "hc2")
 
 
 def test_a_designs_caveat_is_a_warning_and_a_note(monkeypatch):
