@@ -82,7 +82,7 @@ def audit(
         quick = listable and 0 < form.calls * design.support_size <= _QUICK_CALLS
         matrix = None if quick else expectation.by_symmetry(exact, form)
         if matrix is not None and form.calls:
-            note = f" It treated units alike in {expectation.SHUFFLES} trials, which is relied on."
+            note = f" This assumes that it treats units alike, as in {expectation.SHUFFLES} trials."
         elif matrix is None and listable:
             matrix = expectation.by_sweep(exact, form, sweep)
         elif matrix is None:
