@@ -150,7 +150,7 @@ def test_a_hub_that_makes_the_covariance_dense_is_named(monkeypatch):
     monkeypatch.setattr("designs.memory.available_memory", lambda: 8e9)
     star = nx.relabel_nodes(nx.DiGraph((i, 0) for i in range(1, 30_000)), "user{}".format)
     design = designs.Bernoulli(len(star), pd.Series(0.2, list(star)))
-    with pytest.raises(optvb.TooLargeError, match=r"hubs.*Remove the edges"):
+    with pytest.raises(optvb.TooLargeError, match=r"hubs.*'user0'.*Remove the edges"):
         optvb.Problem(
             design, exposure=designs.NeighborExposure(star), contrast=("direct", "control")
         )
