@@ -46,7 +46,7 @@ DESIGNS: dict[str, Callable[[int], designs.Design]] = {
 
 def measure(name: str, n: int) -> tuple[float, float, float | None]:
     """Seconds, peak gigabytes and the proven gap."""
-    optvb.analyze(np.arange(4.0), [0, 1, 1, 0], designs.Complete(4))  # loads the modules
+    optvb.analyze(np.arange(200.0), np.arange(200) % 2, designs.Complete(200))  # loads modules
     noise = np.random.default_rng(1).standard_normal(n)
     start = time.perf_counter()
     design = DESIGNS[name](n)

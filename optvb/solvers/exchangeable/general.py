@@ -24,7 +24,7 @@ def solve(program: ReducedProgram, monitor: Monitor) -> Solution:
         )
         lower = program.combine(program.at_covariance + sum(limits))[0]
         solution = _scored(program, list(B), lower, max(residuals))
-        return replace(solution, admissible=solution.gap <= monitor.tolerance)
+        return replace(solution, admissible=solution.gap <= _SLIVER)
     solution = _by_splitting(program, replace(monitor, tolerance=0.7 * monitor.tolerance))
     return solution if monitor.expired else _made_admissible(program, solution, monitor)
 

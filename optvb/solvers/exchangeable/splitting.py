@@ -34,7 +34,7 @@ def splitting(program: ReducedProgram, start: Blocks, monitor: Monitor) -> Itera
     """The iteration's state, whenever it is worth judging. It begins from a valid bound."""
     state = State(program, flat(start), monitor)
     # Extrapolating all kinds together suits a cap that still moves, and each alone one that stays.
-    mixers = cycle((Anderson(state.point), SideBySide(state.kind)))
+    mixers: Iterator[Anderson | SideBySide] = cycle((Anderson(state.point), SideBySide(state.kind)))
     mixer = next(mixers)
     goal, record, recorded, due = 10 * monitor.tolerance, math.inf, 0, 3
     for iteration in count(1):
