@@ -1,7 +1,6 @@
 """Closed-form moments without interference, with one value for all pairs that are alike."""
 
 import numpy as np
-import pandas as pd
 
 from designs.arrays import Floats, Ints
 from designs.design import Strata
@@ -48,7 +47,8 @@ def matrices(
 
 def _symmetry(u: Floats, p: Floats, units: Ints, strata: Strata, totals: Ints) -> Symmetry | None:
     """Which covered units are alike, or None if their weights leave too few that are."""
-    cluster, clusters = pd.factorize(strata.cluster[units])
+    covered = np.bincount(strata.cluster[units]) > 0
+    cluster, clusters = (np.cumsum(covered) - 1)[strata.cluster[units]], np.flatnonzero(covered)
     stratum, traits = strata.stratum[clusters], []
     for by_unit in np.r_[u, p].reshape(-1, len(units)):
         traits.append(np.empty(len(clusters)))
