@@ -17,6 +17,7 @@ from optvb.bipartite.moments import Pairs, exposure_moments
 from optvb.bipartite.result import ErlCertificate, ErlResult
 from optvb.bipartite.variance import Estimates, estimates
 from optvb.errors import warn
+from optvb.inference.estimate import FEW_DF
 from optvb.inference.result import as_confidence_level
 
 
@@ -72,6 +73,7 @@ def erl(
         pairs=found.pairs,
         degenerate_units=found.degenerate_units,
         degenerate_pairs=found.degenerate_pairs,
+        fragile_terms=found.fragile_terms,
     )
     named = isinstance(outcome, pd.Series) and outcome.name is not None
     return ErlResult(
@@ -99,14 +101,25 @@ def _visit(blocks: list[Callable[[], Pairs]], progress: bool) -> Iterator[Pairs]
 def _concerns(design: Design, found: Estimates) -> tuple[str, ...]:
     """What the user is warned of, and the certificate repeats."""
     notes = [caveat] if (caveat := design._caveat) else []
-    if found.variance < 0:
+    if found.steadied < 0:
         notes.append(
             "The variance estimate is negative, as can happen when clusters are few or exposures "
             "are nearly degenerate. The standard error comes instead from the units' squared "
             "terms, weighted by their exposures' correlations, which is usually cautious."
         )
+    elif found.variance < 0:
+        notes.append(
+            "The variance estimate is negative, as can happen when exposures are nearly "
+            "degenerate. The standard error bounds those terms instead, so it is not affected."
+        )
     if not found.usable_variance:
         notes.append(
             "The standard error is zero. Do not read the interval or the p-value as certainty."
+        )
+    elif found.df < FEW_DF - 1e-4:
+        notes.append(
+            f"Few effective degrees of freedom: the exposures amount to {found.df:.3g} independent "
+            f"ones. Below {FEW_DF}, the normal interval's coverage can fall short. More clusters "
+            "help, as from a larger phi."
         )
     return tuple(notes)

@@ -17,6 +17,8 @@ class ErlCertificate(Certificate):
     """Outcome units whose exposure takes only two values."""
     degenerate_pairs: int
     """Pairs whose two exposures, and the product of those, are linearly dependent."""
+    fragile_terms: int
+    """Nearly degenerate units and pairs that take the fallback in the standard error alone."""
 
     def __str__(self) -> str:
         fallback = self.degenerate_units or self.degenerate_pairs
@@ -28,7 +30,18 @@ class ErlCertificate(Certificate):
             f"{counted(self.degenerate_pairs, 'degenerate pair')} took the conservative fallback; "
             f"{counted(self.pairs, 'pair')} of outcome units entered the variance.",
         ]
-        return "\n".join([*lines, *self._basis_in_words(), *self.notes])
+        return "\n".join(
+            [*lines, *self._fragility_in_words(), *self._basis_in_words(), *self.notes]
+        )
+
+    def _fragility_in_words(self) -> list[str]:
+        if not self.fragile_terms:
+            return []
+        return [
+            "This design makes the variance estimate noisy, through "
+            f"{counted(self.fragile_terms, 'nearly degenerate term')}. The standard error uses the "
+            "conservative fallback for those too, so it is not that estimate's square root."
+        ]
 
     def _basis_in_words(self) -> list[str]:
         if self.draws:
@@ -54,4 +67,5 @@ class ErlResult(Result):
     def _footnotes(self) -> list[str]:
         assumed = "Each outcome is assumed to be a linear function of its exposure."
         proved = self.certificate
-        return [assumed, *proved._basis_in_words(), self._caveat, *proved.notes]
+        grounds = [*proved._fragility_in_words(), *proved._basis_in_words()]
+        return [assumed, *grounds, self._caveat, *proved.notes]

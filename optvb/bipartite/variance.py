@@ -4,6 +4,9 @@ Unit i contributes t_i = y_i (x_i − E x_i) / Var x_i, whose mean is its slope 
 estimated by t_i t_j − y_i y_j S_ij. Here S_ij is the residual of x_i x_j on 1, x_i and x_j, divided
 by its variance, which gives y_i y_j S_ij the mean β_i β_j. This solves the linear systems of
 Harshaw et al. (2021), in standardized exposures, where rounding error is least.
+
+A residual of small variance makes S_ij noisy. The fallback for terms that have no residual is
+conservative for any set of terms fixed in advance, so the standard error can extend it to those.
 """
 
 from collections.abc import Iterable
@@ -16,6 +19,10 @@ from optvb.bipartite.moments import Moments, Pairs
 
 _DEGENERATE = 1e-9
 """A residual with less than this share of the second moment is taken for rounding error."""
+_NEARLY_DEGENERATE = 0.1
+"""A residual's variance. Independent exposures have 1, and normal ones 1 to 2."""
+_STEADY_DF = 100
+"""Noise that alone leaves fewer degrees of freedom than this makes the estimate fragile."""
 
 
 @dataclass(frozen=True)
@@ -23,18 +30,46 @@ class Estimates:
     effect: float
     variance: float
     """Unbiased if nothing is degenerate, and otherwise conservative. It can be negative."""
+    steadied: float
+    """`variance`, with the fallback for the fragile terms too."""
     replacement: float
     """Σ t_i² |Corr(x_i, x_j)| / n², which is never negative."""
+    df: float
+    """Satterthwaite's, for independent outcomes of one variance that treatment does not affect."""
     pairs: int
     degenerate_units: int
     degenerate_pairs: int
+    fragile_terms: int
+    """Nearly degenerate units and pairs, if their noise would spoil the interval, or else 0."""
 
     @property
     def usable_variance(self) -> float:
         """The square of the standard error."""
-        if self.variance >= 0:
-            return self.variance
-        return max(self.replacement, -self.variance)
+        if self.steadied >= 0:
+            return self.steadied
+        return max(self.replacement, -self.steadied)
+
+
+class _Sum:
+    """The sum of the estimated covariances, in which some terms take the fallback."""
+
+    def __init__(self, terms: Floats) -> None:
+        self.own, self.copies, self.crossed = terms**2, np.ones(len(terms)), 0.0
+        self.units = self.pairs = 0
+
+    def add(self, block: Pairs, covariances: Floats, fallback: Bools) -> None:
+        same = block.first == block.second
+        self.own[block.first[same & ~fallback]] = covariances[same & ~fallback]
+        self.crossed += 2 * covariances[~same & ~fallback].sum()
+        for side in (block.first, block.second):
+            # A pair's two covariances give way to the two variances, which bound them.
+            np.add.at(self.copies, side[fallback & ~same], 1.0)
+        self.units += int((fallback & same).sum())
+        self.pairs += int((fallback & ~same).sum())
+
+    @property
+    def variance(self) -> float:
+        return float(self.copies @ self.own + self.crossed) / len(self.own) ** 2
 
 
 def estimates(y: Floats, x: Floats, moments: Moments, blocks: Iterable[Pairs]) -> Estimates:
@@ -43,39 +78,44 @@ def estimates(y: Floats, x: Floats, moments: Moments, blocks: Iterable[Pairs]) -
     terms = y * (x - moments.marginals.mean) / moments.marginals.variance
     scale = np.sqrt(moments.standardization.variance)
     standard, scaled = (x - moments.standardization.mean) / scale, y / scale
-    own, copies, correlation = np.zeros(n), np.ones(n), np.ones(n)
-    crossed, pairs, degenerate_units, degenerate_pairs = 0.0, 0, 0, 0
+    shares = scale**-2 / np.sum(scale**-2)  # of the variance, for the outcomes that define `df`
+    exact, steady, correlation = _Sum(terms), _Sum(terms), np.ones(n)
+    pairs, overlap, noise = 0, 0.0, 0.0
     for block in blocks:
         i, j, same = block.first, block.second, block.first == block.second
-        S, degenerate = _product_weights(block, standard[i], standard[j], same)
+        S, spread = _product_weights(block, standard[i], standard[j], same)
         covariances = terms[i] * terms[j] - scaled[i] * scaled[j] * S
-        own[i[same]] = covariances[same]  # a degenerate unit has S = 0, so it is left with t_i²
-        crossed += 2 * covariances[~same & ~degenerate].sum()
+        degenerate, near = spread == 0, spread < _NEARLY_DEGENERATE
+        exact.add(block, covariances, degenerate)
+        steady.add(block, covariances, near)
         for side in (i, j):
-            # A degenerate pair's two covariances give way to the two variances, which bound them.
-            copies += np.bincount(side[degenerate & ~same], minlength=n)
             correlation += np.bincount(side, np.abs(block.moments[0]) * ~same, minlength=n)
+        weights = (2 - same) * shares[i] * shares[j]
+        overlap += weights @ block.moments[0] ** 2
+        noise += np.sum(weights[near & ~degenerate] / spread[near & ~degenerate])
         pairs += int((~same).sum())
-        degenerate_units += int((degenerate & same).sum())
-        degenerate_pairs += int((degenerate & ~same).sum())
+    used = steady if noise * _STEADY_DF > 1 else exact
     return Estimates(
-        float(terms.mean()),
-        float(copies @ own + crossed) / n**2,
-        float(correlation @ terms**2) / n**2,
-        pairs,
-        degenerate_units,
-        degenerate_pairs,
+        effect=float(terms.mean()),
+        variance=exact.variance,
+        steadied=used.variance,
+        replacement=float(correlation @ terms**2) / n**2,
+        df=1 / overlap,
+        pairs=pairs,
+        degenerate_units=exact.units,
+        degenerate_pairs=exact.pairs,
+        fragile_terms=used.units + used.pairs - exact.units - exact.pairs,
     )
 
 
-def _product_weights(pairs: Pairs, a: Floats, b: Floats, same: Bools) -> tuple[Floats, Bools]:
-    """S at the standardized exposures a and b, and where it does not exist and is given as 0."""
+def _product_weights(pairs: Pairs, a: Floats, b: Floats, same: Bools) -> tuple[Floats, Floats]:
+    """S at the standardized exposures a and b, and the residual's variance; 0 if degenerate."""
     ab, aab, abb, aabb = pairs.moments
     apart = 1 - ab**2  # the variance of b − E[ab] a, the part of b that a does not explain
     collinear = apart <= _DEGENERATE
     covariance = abb - ab * aab
     slope = np.divide(covariance, apart, out=np.zeros_like(ab), where=~collinear)
     variance = aabb - ab**2 - aab**2 - slope * covariance
-    degenerate = (collinear & ~same) | (variance <= _DEGENERATE * aabb)
+    variance[(collinear & ~same) | (variance <= _DEGENERATE * aabb)] = 0
     residual = a * b - ab - aab * a - slope * (b - ab * a)
-    return np.divide(residual, variance, out=np.zeros_like(ab), where=~degenerate), degenerate
+    return np.divide(residual, variance, out=np.zeros_like(ab), where=variance > 0), variance

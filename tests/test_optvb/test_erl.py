@@ -39,15 +39,17 @@ def over_all_assignments(case, W, alpha, beta):
     return case.probabilities @ errors, case.probabilities @ errors**2, mean, results[0].certificate
 
 
-def by_the_paper(case, W, y, z):
-    """The paper's linear systems in raw exposures, with the corrected fallback."""
+def by_the_paper(case, W, y, z, least=0):
+    """The paper's linear systems in raw exposures, with the corrected fallback below `least`."""
     X, x, n, chances = case.assignments @ W.T, W @ z, len(W), case.probabilities
     terms = y * (x - chances @ X) / oracle.covariance(X, chances).diagonal()
     C = np.full((n, n), np.nan)
     for i, j in product(range(n), repeat=2):
         features = np.c_[X[:, i] * X[:, j], X[:, sorted({i, j})]]
         sigma = oracle.covariance(features, chances)
-        if np.linalg.matrix_rank(sigma, tol=1e-13) == len(sigma):
+        if np.linalg.matrix_rank(sigma, tol=1e-13) < len(sigma):
+            continue
+        if np.linalg.inv(sigma)[0, 0] * sigma[1, 1] * sigma[-1, -1] * least < 1:
             centred = np.r_[x[i] * x[j], x[sorted({i, j})]] - chances @ features
             C[i, j] = terms[i] * terms[j] - y[i] * y[j] * np.linalg.inv(sigma)[0] @ centred
     own = np.where(np.isnan(C.diagonal()), terms**2, C.diagonal())
@@ -180,8 +182,8 @@ def test_many_outcome_units_touch_only_their_neighbours():
 
 
 def test_a_negative_variance_is_kept_and_replaced_with_a_warning():
-    case, W = bernoulli(5, 0.3), normalized(np.eye(4, 5) + 9 * np.eye(5)[4])
-    y, covariance = np.r_[1.0, 2, 3, 4], 0.21 * W @ W.T
+    case, W = bernoulli(5, 0.3), random_weights(1, 4, 5)
+    y, covariance = np.r_[1.0, -2, 3, -4], 0.21 * W @ W.T
     z = next(z for z in case.assignments if by_the_paper(case, W, y, z)[1] < 0)
     with pytest.warns(optvb.OptvbWarning, match="negative"):
         result = optvb.erl(y, z, case.design, W)
@@ -191,6 +193,43 @@ def test_a_negative_variance_is_kept_and_replaced_with_a_warning():
     assert result.variance < 0
     assert result.std_error**2 == pytest.approx(max(replacement, -result.variance))
     assert "negative" in str(result.certificate)
+
+
+NEARLY_DEGENERATE = normalized(np.eye(4, 5) + np.outer([20, 9, 9, 0.5], np.eye(5)[4]))
+
+
+def test_nearly_degenerate_terms_take_the_fallback_in_the_standard_error_alone():
+    case, W = bernoulli(5, 0.3), NEARLY_DEGENERATE
+    alpha, beta = np.r_[1.0, 2, 3, 4], np.r_[2, -1, 1, 3]
+    variance, mean = over_all_assignments(case, W, alpha, beta)[1:3]
+    outcomes = alpha + beta * (case.assignments @ W.T)
+    runs = list(zip(outcomes, case.assignments, strict=True))
+    with pytest.warns(optvb.OptvbWarning) as caught:
+        results = [optvb.erl(y, z, case.design, W) for y, z in runs]
+    squares = [result.std_error**2 for result in results]
+    assert squares == pytest.approx([by_the_paper(case, W, y, z, 0.1)[1] for y, z in runs])
+    assert mean == pytest.approx(variance)
+    assert case.probabilities @ squares > variance
+    assert min(result.variance for result in results) < 0
+    assert any("negative" in str(warning.message) for warning in caught)
+    (count,) = {result.certificate.fragile_terms for result in results}
+    for text in (repr(results[0]), optvb.to_markdown(results[0])):
+        assert f"{count} nearly degenerate terms" in text
+
+
+def test_a_few_nearly_degenerate_units_among_many_change_nothing():
+    W = sparse.lil_array(sparse.eye_array(200, 400) + sparse.eye_array(200, 400, k=200))
+    W[0, 0] = 10
+    design = designs.Bernoulli(400)
+    result = optvb.erl(np.arange(1, 201), design.sample(rng=0), design, W)
+    assert result.std_error**2 == pytest.approx(result.variance, rel=1e-12)
+    assert (result.certificate.fragile_terms, result.certificate.notes) == (0, ())
+
+
+def test_few_independent_exposures_are_flagged():
+    design = designs.Clustered(np.arange(60) // 10, designs.Bernoulli(6))
+    with pytest.warns(optvb.OptvbWarning, match="amount to 6 independent"):
+        optvb.erl(np.arange(60), design.sample(rng=0), design, np.eye(60))
 
 
 def test_a_zero_standard_error_is_flagged():
