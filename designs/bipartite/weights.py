@@ -75,6 +75,7 @@ def _edge_weights(table: pd.DataFrame) -> Floats:
 def _from_matrix(weights: Any) -> tuple[sparse.coo_array, pd.Index | None, pd.Index | None]:
     rows = columns = None
     if isinstance(weights, pd.DataFrame):
+        _require_no_edge_table(weights)
         rows, columns = weights.index, weights.columns
         for index, side in ((rows, "outcome"), (columns, "diversion")):
             if index.has_duplicates:
@@ -94,6 +95,20 @@ def _from_matrix(weights: Any) -> tuple[sparse.coo_array, pd.Index | None, pd.In
     entries = sparse.coo_array(weights)
     values = as_floats(entries.data, "weights")
     return sparse.coo_array((values, entries.coords), shape=entries.shape), rows, columns
+
+
+def _require_no_edge_table(table: pd.DataFrame) -> None:
+    """With numbers for ids, edges under other column names would pass for a narrow matrix."""
+    if table.shape[1] not in (2, 3) or table.columns.inferred_type != "string":
+        return
+    ends = [table.iloc[:, 0], table.iloc[:, 1]]
+    like_ids = all(end.dtype.kind in "iu" for end in ends) and max(map(pd.Series.nunique, ends)) > 4
+    if "weight" in table.columns or like_ids:
+        raise InputError(
+            f"weights has the columns {listing(table.columns)}, so it looks like a table of edges. "
+            "Name them source (the outcome unit), target (the diversion unit) and weight. If it is "
+            "a matrix, give it as floats, with no column named weight."
+        )
 
 
 def _stored_entries(table: pd.DataFrame) -> Any:

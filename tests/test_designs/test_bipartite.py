@@ -217,6 +217,8 @@ def edge_table(**columns):
         (edge_table().iloc[:0], {}, "no rows"),
         (edge_table().rename(columns={"target": "item"}), {}, "columns 'source', 'item'"),
         (edge_table().set_axis(["user", "item"], axis=1), {}, "columns source"),
+        (pd.DataFrame({"user": range(6), "item": [0, 1] * 3}), {}, "looks like a table of edges"),
+        (pd.DataFrame({"user": [1], "item": [7], "weight": [2]}), {}, "looks like a table"),
         (pd.DataFrame(np.eye(2), ["a", "a"]), {}, "repeats outcome unit 'a'"),
         ([1, 2], {}, "shape"),
         (nx.path_graph(3), {}, "from_graph"),
