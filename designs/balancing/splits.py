@@ -39,6 +39,7 @@ def best_splits(F: Floats, count: int, solver: str, rng: np.random.Generator) ->
         found = _by_local_search(K, count, rng)
     else:
         found = (_by_highs if solver == "highs" else _by_branching)(K, count)
+        found = _with_ties_spread(found, K, rng) if len(found) == count else found
     splits = distinct(found[:, np.argsort(order)])
     return splits[np.argsort(np.sum((splits @ F) ** 2, axis=1), kind="stable")[:count]]
 
@@ -51,6 +52,26 @@ def distinct(splits: Ints) -> Ints:
 def _tolerance(K: Floats) -> float:
     """Differences in uᵀKu that rounding could explain."""
     return 8 * len(K) * float(np.finfo(float).eps)
+
+
+def _with_ties_spread(best: Ints, K: Floats, rng: np.random.Generator) -> Ints:
+    """Equally good splits, in which those that tie for last place come from independent searches.
+
+    An exact search keeps the first ties that it meets. With discrete covariates there are so many
+    that those differ in only a few units, and the other units would hardly be randomized.
+    """
+
+    def values(splits: Ints) -> Floats:
+        return np.sum(splits @ K * splits, axis=1)
+
+    last = values(best).max()
+    tied = values(best) >= last - _tolerance(K)
+    if tied.sum() < 2:
+        return best
+    others = _by_local_search(K, len(best), rng)
+    pool = np.vstack([best[~tied], others[values(others) <= last + _tolerance(K)], best[tied]])
+    firsts = np.unique(pool * pool[:, :1], axis=0, return_index=True)[1]
+    return pool[np.sort(firsts)[: len(best)]]
 
 
 def _by_branching(K: Floats, count: int) -> Ints:

@@ -60,6 +60,15 @@ def test_local_search_finds_the_optimum_and_does_not_claim_it(kernel):
     assert KernelAllocation(X, kernel=kernel, strategy="pure", rng=0).solver == "local_search"
 
 
+@pytest.mark.parametrize("x", [np.arange(24) % 2, np.arange(24)])
+def test_the_many_ties_of_discrete_covariates_leave_no_two_units_bound_together(x):
+    design = KernelAllocation(x, rng=0)
+    signs = 2 * design.enumerate()[0] - 1
+    assert (design.exact, len(signs)) == (True, 200)
+    assert not (signs @ x).any()
+    assert np.abs(np.corrcoef(signs.T) - np.eye(24)).max() < 0.8
+
+
 def test_ties_are_broken_at_random():
     x = [0, 0, 1, 1]
     designs = [KernelAllocation(x, strategy="pure", rng=seed) for seed in range(20)]
