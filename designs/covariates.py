@@ -1,14 +1,19 @@
 """Covariates as a matrix of numbers, for balancing designs and for adjusted estimators."""
 
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Bools, Floats
+from designs.arrays import Array, Bools, Floats
 from designs.errors import InputError, counted, listing, show
 from designs.inputs import as_floats, labels_of, match_labels, unit_names
+from designs.memory import require_memory
+
+_MOST_FRACTIONS = 4
+"""More categories like 1.5 than this are taken for measurements that were read as text."""
 
 
 @dataclass(frozen=True)
@@ -75,8 +80,29 @@ def as_table(covariates: Any) -> pd.DataFrame:
 
 
 def _encoded(name: object, column: pd.Series) -> list[tuple[str, Floats, bool]]:
-    if column.dtype.kind in "biufcmM":
-        return [(str(name), as_floats(column, f"Covariate {show(name)}"), False)]
-    codes, values = pd.factorize(column)
+    subject, declared = f"Covariate {show(name)}", isinstance(column.dtype, pd.CategoricalDtype)
+    numeric = column.dtype.kind in "biufcmM" or all(isinstance(x, Number) for x in column)
+    if numeric and not declared:
+        return [(str(name), as_floats(column, subject), False)]
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:
+        raise InputError(f"{subject} holds collections. Give each unit one value.") from None
+    if not declared:
+        _require_categories(values.to_numpy(object), subject)
+    work = f"{subject}, with {len(values):,} categories,"
+    require_memory(32.0 * len(codes) * len(values), work, "Leave it out, or merge its categories.")
     order = sorted(range(len(values)), key=lambda code: str(values[code]))
     return [(f"{name}={values[code]}", (codes == code).astype(float), True) for code in order]
+
+
+def _require_categories(values: Array, subject: str) -> None:
+    """One stray "n/a" makes a column text, and indicators would then lose the numbers' order."""
+    numbers = pd.to_numeric(values.astype(str), errors="coerce")
+    if np.count_nonzero(numbers > np.floor(numbers)) > _MOST_FRACTIONS:
+        strays = values[np.isnan(numbers)]
+        among = f", among them {listing(strays, 3)}" if len(strays) else ""
+        raise InputError(
+            f"{subject} looks like numbers, but its values are text{among}. Convert it with "
+            'pandas.to_numeric, or with .astype("category") if they are categories.'
+        )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from designs.arrays import Floats, Ints, Seed
-from designs.balancing.caveats import few_assignments
+from designs.balancing.caveats import effective_count, few_assignments
 from designs.balancing.kernels import kernel_features
 from designs.balancing.mixing import best_weights, relaxation, rounded
 from designs.balancing.scaling import centred, one_thread, scaled, unit_rows
@@ -119,7 +119,7 @@ class KernelAllocation(Enumerated):
 
     @property
     def _caveat(self) -> str | None:
-        return few_assignments(self._chances)
+        return few_assignments(effective_count(self._chances), self.support_size)
 
     def _describe(self, noun: str) -> str:
         return (

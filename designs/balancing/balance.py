@@ -69,6 +69,8 @@ def _lined_up(
         z = as_arms(as_column(assignment, "assignment", None, labels), "assignment", labels)
         z = as_column(z, "assignment", len(table.values))
         return table, z, np.ones((len(z), max(z.max() + 1, 2)))
+    if not isinstance(design, Design):
+        raise TypeError("design must be the design that was used, such as Complete(n, m).")
     if (labels := design.labels) is None:
         labels = shared_labels(covariates=labels_of(covariates), assignment=labels_of(assignment))
     table = Covariates.parse(covariates, design.n, labels)

@@ -20,7 +20,7 @@ _ROUNDING = 1e-6
 def kernel_features(values: Floats, kernel: Any, degree: Any, bandwidth: Any) -> Floats:
     """Features of a named kernel or a function, divided by their largest row norm."""
     degree = as_count(degree, "degree", 1)
-    name = None if callable(kernel) else as_choice(kernel, "kernel", _NAMES)
+    name = _as_name(kernel)
     if degree != 2 and name != "polynomial":
         raise InputError('degree belongs to kernel="polynomial". Choose that, or leave it out.')
     if bandwidth is not None and name in (None, "linear"):
@@ -37,6 +37,18 @@ def kernel_features(values: Floats, kernel: Any, degree: Any, bandwidth: Any) ->
             return unit_rows(_factor_of_function(values, kernel))
         gram = _gram(_in_bandwidths(values, bandwidth, name), name, degree)
         return unit_rows(pivoted_cholesky(gram)[0])
+
+
+def _as_name(kernel: Any) -> str | None:
+    """The kernel's name, or None for a function."""
+    if callable(kernel):
+        return None
+    if np.iterable(kernel) and not isinstance(kernel, str):
+        raise InputError(
+            "kernel must be a name or a function. For a Gram matrix K in the order of the units, "
+            "give kernel=lambda a, b: K."
+        )
+    return as_choice("linear" if kernel is None else kernel, "kernel", _NAMES)
 
 
 def pivoted_cholesky(gram: Floats) -> tuple[Floats, Ints]:

@@ -48,8 +48,9 @@ def optimal_pairs(
     require_memory(200.0 * n**2, f"Matching {n:,} units", "Use covariate_blocks(size=2) instead.")
     size = np.abs(points).max() or 1
     distances = cdist(points / size, points / size) * size
+    slack = 4 * points.shape[1] * np.finfo(float).eps * size  # a pair at the caliper is within it
     blocks = np.full(n, -1)
-    pairs = _match(distances, limit)
+    pairs = _match(distances, limit + slack)
     blocks[pairs] = np.arange(len(pairs))[:, None]
     left = np.flatnonzero(blocks < 0)
     if left.size and not pool:

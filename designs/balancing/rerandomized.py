@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Floats, Ints, Seed
-from designs.balancing.caveats import few_assignments
+from designs.balancing.caveats import effective_count, few_assignments
 from designs.balancing.outcomes import arm_means, arm_weights
 from designs.balancing.scaling import scaled
 from designs.classical.fixed import FixedSizes
@@ -166,8 +166,11 @@ class Rerandomized(Design):
 
     @property
     def _caveat(self) -> str | None:
-        own = few_assignments(self._accepted[1]) if self._listed else None
-        return own or self.design._caveat
+        if self._listed:
+            count = effective_count(self._accepted[1])
+        else:
+            count = self.acceptance * self.design.support_size
+        return few_assignments(count, self.support_size) or self.design._caveat
 
     def _describe(self, noun: str) -> str:
         return (

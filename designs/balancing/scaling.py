@@ -57,9 +57,10 @@ def principal_axes(values: Floats) -> tuple[Floats, Floats]:
 
 
 def standardized(values: Floats) -> Floats:
-    """Columns of mean 0 and variance 1. A constant one becomes zero."""
+    """Columns of mean 0 and variance 1. One that is constant up to rounding becomes zero."""
+    varies = np.ptp(values / 2, axis=0) > 4 * np.finfo(float).eps * np.abs(values).max(axis=0)
     values = centred(values)
-    varies = values.any(axis=0)
+    values[:, ~varies] = 0
     values[:, varies] /= np.abs(values[:, varies]).max(axis=0)
     if varies.any():
         values[:, varies] /= values[:, varies].std(axis=0, ddof=1)

@@ -85,7 +85,6 @@ class GSW(Design):
         labels = labels_of(p) if table.labels is None else table.labels
         super().__init__(len(table.values), 2, labels)
         self.p = _as_chances(p, self.n, labels)
-        kernel = "linear" if kernel is None else kernel
         self.features = kernel_features(scaled(table, scale), kernel, degree, bandwidth)
 
     @property

@@ -1,5 +1,6 @@
 """Matching, blocking, rerandomization, the balance table, and what all balancing designs share."""
 
+from decimal import Decimal
 from functools import partial
 
 import networkx as nx
@@ -60,6 +61,35 @@ def test_a_missing_covariate_is_named(build, bad):
         BUILDERS[build](table)
 
 
+def test_numbers_stay_numbers_whatever_their_type():
+    exact = pd.DataFrame({"x": [Decimal(k) / 4 for k in (1, 2, 7, 30)]})
+    assert designs.GSW(exact).features == pytest.approx(designs.GSW(exact.astype(float)).features)
+
+
+@pytest.mark.parametrize("kind", [str, object])
+def test_numbers_read_as_text_are_not_taken_for_categories(kind):
+    column = pd.Series([*X[:9, 0], "n/a"], dtype=kind, name="x")
+    with pytest.raises(InputError, match=r"'x' looks like numbers.*'n/a'"):
+        designs.GSW(column)
+    assert designs.GSW(column.astype("category")).features.shape == (10, 10)
+    assert designs.GSW(pd.Series(range(10)).astype(str)).features.shape == (10, 10)
+
+
+def test_covariates_that_cannot_be_encoded_are_named():
+    with pytest.raises(InputError, match="'x' holds collections"):
+        designs.GSW(pd.DataFrame({"x": [[1], [2]]}))
+    with pytest.raises(designs.TooLargeError, match="'id', with 300,000 categories"):
+        designs.GSW(pd.Series(range(300_000), name="id").astype("category"))
+
+
+@pytest.mark.parametrize("scale", ["standardize", "whiten"])
+def test_rounding_error_is_not_scaled_up_into_a_covariate(scale):
+    totals = (X**2 / np.sum(X**2, axis=1, keepdims=True)).sum(axis=1)
+    assert np.ptp(totals) > 0
+    plain, padded = (designs.GSW(x, scale=scale).features for x in (X, np.c_[X, totals]))
+    assert padded @ padded.T == pytest.approx(plain @ plain.T)
+
+
 def best_matching(distances, units, limit=np.inf):
     """By brute force: the fewest units left out, and then the least total distance."""
     if not units:
@@ -113,6 +143,14 @@ def test_a_caliper_forms_as_many_close_pairs_as_it_can():
     with pytest.raises(InputError, match=f"leaves {left} units unpaired"):
         optimal_pairs(x, caliper=0.9)
     assert optimal_pairs([0, 2, 3, 5], caliper=2).blocks.tolist() == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize("unit", [1, 0.1])
+def test_a_pair_exactly_at_the_caliper_is_within_it(unit):
+    x = unit * np.array([0, 1, 10, 11, 30, 31, 77, 78])
+    assert optimal_pairs(x, caliper=unit).blocks.tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
+    with pytest.raises(InputError, match="leaves 8 units"):
+        optimal_pairs(x, caliper=unit * (1 - 1e-9))
 
 
 def test_an_odd_unit_is_refused_or_joins_its_neighbour():
@@ -236,6 +274,15 @@ def test_an_acceptance_rule_that_cannot_be_met_is_refused(base, options):
         Rerandomized(base, X[: base.n], rng=0, **options)
 
 
+def test_a_strict_rule_leaves_few_assignments_even_where_they_are_not_listed(monkeypatch):
+    monkeypatch.setattr(Rerandomized, "_listed", False)
+    strict, loose = (
+        Rerandomized(designs.Complete(12, 6), X[:12], acceptance=count / 924) for count in (20, 40)
+    )
+    assert "only 20 equally likely assignments" in strict._caveat
+    assert loose._caveat is None
+
+
 def test_drawing_gives_up_rather_than_hang():
     design = rerandomized(X)
     design.threshold = 1e-12
@@ -258,6 +305,8 @@ def test_the_balance_table_agrees_with_pandas():
 
 
 def test_the_balance_table_knows_the_design():
+    with pytest.raises(TypeError, match="design must be"):
+        balance_table(X, [0, 1] * 30, "complete")
     design = designs.Complete(10, 3)
     found = balance_table(X[:10], design.sample(rng=0), design)
     np.testing.assert_allclose(found["design_rms"], np.sqrt(1 / 3 + 1 / 7))

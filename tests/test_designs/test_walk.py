@@ -257,6 +257,7 @@ def test_the_chosen_phi_minimizes_the_bound():
         ({"p": pd.Series(P[:5])}, "5 values"),
         ({"balanced": "yes"}, "True or False"),
         ({"kernel": "rbf"}, "Unknown kernel"),
+        ({"kernel": X @ X.T}, "For a Gram matrix"),
         ({"kernel": lambda a, b: 1.0}, "60 × 60"),
         ({"kernel": lambda a, b: np.abs(a[:, :1] - b[:, 0])}, "positive semidefinite"),
         ({"degree": 3}, "polynomial"),
