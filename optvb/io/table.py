@@ -30,6 +30,8 @@ _MISSING = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", ".")
 # Western text has no three accented letters in a row, nor a word of nothing else.
 _NOT_WESTERN = r"[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}$"
 _ROWS_OF_EVIDENCE = 1000
+_USUAL_MARKS = {",": ".", ";": ","}
+"""The decimal mark that goes with a separator."""
 
 
 class Table:
@@ -128,17 +130,11 @@ class Table:
         first, last = readings[fitting[0]], readings[fitting[-1]]
         if not (differ := ~np.isnan(first) & (first != last)).any():
             return first
-        if mark := self._mark_of_other_columns():
-            return readings[mark]
         doubt = (
             f"{self._cell(name, column, differ)}, which could be {first[differ][0]:g} or "
             f"{last[differ][0]:g}"
         )
-        if values is None:
-            raise InputError(f"{doubt}. Give the decimal mark: --decimal point or --decimal comma.")
-        if self._grid.separator == ";":
-            warn(f"{doubt}. The first is taken; for the second, give --decimal comma.")
-        return values
+        return readings[self._likely_mark(doubt, plain=values is not None)]
 
     def is_categorical(self, name: str) -> bool:
         """Whether a column holds names alone: no number, and more than yes and no."""
@@ -201,6 +197,22 @@ class Table:
 
     def _readings(self, column: pd.Series) -> dict[str, Floats]:
         return numbers.readings(column, self._decimal or ".,", self._grid.separator is None)
+
+    def _likely_mark(self, doubt: str, *, plain: bool) -> str:
+        """The decimal mark where either fits. `plain` numbers are as programs write them.
+
+        The other columns can mislead, as a list such as 1,2 does, so any disagreement is reported.
+        """
+        others, usual = self._mark_of_other_columns(), _USUAL_MARKS.get(self._grid.separator or "")
+        if plain and others == ".":
+            return "."
+        mark = "." if plain and (usual == "." or not others) else others
+        if mark is None:
+            raise InputError(f"{doubt}. Give the decimal mark: --decimal point or --decimal comma.")
+        if {others, usual, "." if plain else None} >= {".", ","}:
+            taken, other = ("first", "comma") if mark == "." else ("second", "point")
+            warn(f"{doubt}. The {taken} is taken; if that is wrong, give --decimal {other}.")
+        return mark
 
     def _mark_of_other_columns(self) -> str | None:
         """The decimal mark, if some columns can be read with that one only, and none otherwise."""

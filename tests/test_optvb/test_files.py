@@ -102,7 +102,7 @@ def test_every_form_gives_the_same_columns(read, content, notice):
     ("content", "options", "expected"),
     [
         ("y,x\n1.234,a\n12.500,b", {}, [1.234, 12.5]),
-        ("y;x\n1.234;0,5\n12.500;2", {}, [1234, 12500]),
+        ("y;x\n1.234;0.5\n12.500;2", {}, [1.234, 12.5]),
         ("y;x\n1,234;0,5\n12,500;2", {}, [1.234, 12.5]),
         ('y,x\n"1,234",0.5\n7,2', {}, [1234, 7]),
         ("y;x\n1.234;a\n12.500;b", {"decimal": ","}, [1234, 12500]),
@@ -118,9 +118,20 @@ def test_the_decimal_mark_comes_from_the_other_columns_or_the_option(
     np.testing.assert_array_equal(read(content, ["y"], **options).numbers("y"), expected)
 
 
-def test_a_point_that_could_mark_thousands_is_reported_in_a_file_with_semicolons(read):
-    with pytest.warns(OptvbWarning, match="1.234 or 1234.*--decimal comma"):
-        assert read("y;x\n1.234;a\n", ["y"]).numbers("y") == 1.234
+@pytest.mark.parametrize(
+    ("content", "expected", "remedy"),
+    [
+        ("y;x\n1.234;a", 1.234, "comma"),
+        ('y,answers\n1.234,"1,2"', 1.234, "comma"),
+        ("y;x\n1.234;0,5", 1234, "point"),
+        ("y\tx\n1.234\t0,5", 1234, "point"),
+        ("y;version\n1,234;2.1", 1234, "comma"),
+        ('y,answers\n"1,234","1,2"', 1.234, "point"),
+    ],
+)
+def test_a_decimal_mark_is_reported_where_the_evidence_disagrees(read, content, expected, remedy):
+    with pytest.warns(OptvbWarning, match=f"could be .* is taken.*--decimal {remedy}"):
+        assert read(content, ["y"]).numbers("y") == expected
 
 
 @given(st.lists(st.integers(-(10**11), 10**11), min_size=1), st.sampled_from([",.", ".,", " ,"]))
