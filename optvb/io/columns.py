@@ -13,7 +13,7 @@ from optvb.io.spelling import TEXT, fold, plain, positions
 from optvb.io.table import Table
 
 _CONTROL = {"0", "false", "f", "no", "n", "control", "untreated", "placebo"}
-_TREATED = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat"}
+_TREATED = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat", "intervention"}
 _MANY_CATEGORIES = 50
 
 
@@ -87,12 +87,16 @@ def read_arms(units: Table, column: str) -> Arms:
     if units.has_value_labels(column) or _treated(labels) is None:
         labels = units.labels(column)
     # Stata's value labels may mean nothing to us, while the codes behind them are 0 and 1.
-    treated = _treated(labels)
-    if treated is None and (treated := _treated(units.text(column))) is None:
-        codes, names = pd.factorize(labels, sort=True)
-        return Arms(codes, list(names), False)
-    names = [next(iter(labels[~treated]), "control"), next(iter(labels[treated]), "treated")]
-    return Arms(treated.to_numpy(np.int64), names, True)
+    for spelling in (labels, units.text(column)):
+        if (treated := _treated(spelling)) is not None:
+            names = [
+                next(iter(labels[~treated]), "control"),
+                next(iter(labels[treated]), "treated"),
+            ]
+            if starts_with_control(names):
+                return Arms(treated.to_numpy(np.int64), names, True)
+    codes, names = pd.factorize(labels, sort=True)
+    return Arms(codes, list(names), False)
 
 
 def find_arms(units: Table, column: str, names: Sequence[str], whose: str) -> Ints:
@@ -103,8 +107,8 @@ def find_arms(units: Table, column: str, names: Sequence[str], whose: str) -> In
     )
     if (found[arms.codes] >= 0).all():
         return found[arms.codes]
-    if arms.binary and _treated(known) is not None:
-        return arms.codes
+    if arms.binary and (treated := _treated(known)) is not None:
+        return np.argsort(treated.to_numpy())[arms.codes]
     row = np.argmax(found[arms.codes] < 0)
     raise InputError(
         f"{units.where(units.rows[row])}: {column!r} is {arms.names[arms.codes[row]]!r}, but the "

@@ -33,6 +33,12 @@ def may_be_thousands(column: pd.Series) -> bool:
     return bool(len(pointed) and pointed.str.fullmatch(_GROUPED).all())
 
 
+def share_a_unit(column: pd.Series) -> bool:
+    """Whether every cell is a number with the same ending, as 12% and 7.5% are."""
+    endings = column.str.extract(r"^[-+−]?[0-9][0-9.,]*\s*([^0-9]+)$")[0]
+    return bool(endings.notna().all() and endings.nunique() == 1)
+
+
 def readings(column: pd.Series, marks: str = ".,", stored: bool = False) -> dict[str, Floats]:
     """The numbers under each decimal mark, with NaN for every cell that is not one.
 

@@ -137,14 +137,14 @@ class Table:
         return readings[self._likely_mark(doubt, plain=values is not None)]
 
     def is_categorical(self, name: str) -> bool:
-        """Whether a column holds names alone: no number, and more than yes and no."""
+        """Whether a column holds names alone: no number or quantity, and more than yes and no."""
         column = self._cells(self._position(name))
         column = column[~numbers.is_missing(column)].drop_duplicates()
         if names := self._value_labels(name):
             return bool(column.isin(names).all())
         numeric = ~np.isnan(list(self._readings(column).values())).all(axis=0)
         digits = column.str.contains("[0-9]").to_numpy(bool)
-        return not numeric.all() and not (numeric & digits).any()
+        return not (numeric.all() or (numeric & digits).any() or numbers.share_a_unit(column))
 
     def where(self, row: object) -> str:
         return f"{self.place}, {self.noun} {row}"

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from optvb import InputError, OptvbWarning
-from optvb.io.columns import read_arms, read_covariates, read_ids
+from optvb.io.columns import find_arms, read_arms, read_covariates, read_ids
 from optvb.io.edges import ENDS, read_network, read_weights
 from optvb.io.study import read_study
 from optvb.io.table import Table
@@ -210,6 +210,26 @@ def test_covariates_are_numbers_or_categories_and_never_a_mixture(read):
     ]
     with pytest.raises(InputError, match=r"line 2.*--categorical grade"):
         read_covariates(table, ["grade"], [], found.index)
+
+
+@pytest.mark.parametrize("unit", ["%", " kg"])
+def test_a_quantity_with_its_unit_is_not_taken_for_a_category(read, unit):
+    table, ids = read(f"x,rank\n12{unit},1st\n7.5{unit},2nd\n", ["x"]), pd.Index(["a", "b"])
+    with pytest.raises(InputError, match=r"line 2.*--categorical x"):
+        read_covariates(table, ["x"], [], ids)
+    assert list(read_covariates(table, ["rank"], [], ids)["rank"]) == ["1st", "2nd"]
+
+
+@pytest.mark.parametrize("labels", [["Program", "Control"], ["Treated", "Usual care"]])
+def test_statas_codes_do_not_say_who_is_treated_against_their_labels(read, labels):
+    table = read(saved("to_stata", version=118, value_labels={"z": dict(enumerate(labels))}))
+    assert not read_arms(table, "z").binary
+
+
+@pytest.mark.parametrize("known", [["control", "intervention"], ["intervention", "control"]])
+def test_one_stands_for_the_treated_arm_wherever_that_is_listed(read, known):
+    found = find_arms(read(CSV), "z", known, "a bound")
+    assert [known[arm] == "intervention" for arm in found] == list(DATA.z == 1)
 
 
 def test_ids_match_between_formats_and_spellings(read):
