@@ -32,7 +32,10 @@ def open_units(request: Request) -> Table:
 def open_edges(request: Request) -> Table:
     if request.edges is None:
         raise InputError("This design needs its graph. Give --edges FILE.")
-    return open_table(request, request.edges, ENDS, request.edge_sheet)
+    edges = open_table(request, request.edges, ENDS, request.edge_sheet)
+    for end in ENDS:
+        edges.require(end, "Head them source and target: a source is exposed to its target.")
+    return edges
 
 
 def outcome_columns(request: Request, table: Table) -> tuple[str, ...]:

@@ -29,6 +29,7 @@ class Arms:
 
 def read_ids(units: Table, column: str) -> pd.Index:
     """The units' ids, kept as text."""
+    units.require(column, "Name the column of ids with --id, or add one.")
     ids = units.text(column)
     if (repeated := ids.duplicated()).any():
         row = repeated.idxmax()
@@ -52,7 +53,10 @@ def find_ids(table: Table, column: str, ids: pd.Index, whose: str, remedy: str) 
         name = unknown.iloc[0]
         padded = known[known.str.lstrip("0") == name.lstrip("0")]
         if padded.size:
-            remedy = f"There is {padded.iloc[0]!r}: has a spreadsheet dropped leading zeros?"
+            remedy = (
+                f"There is {padded.iloc[0]!r}. If a spreadsheet has dropped leading zeros, restore "
+                "them, and keep the column as text."
+            )
         raise InputError(
             f"{table.where(unknown.index[0])}: the {column} {name!r} is not an id in {whose} "
             f"({counted(len(unknown), f'such {table.noun}')} in all). {remedy}"

@@ -1,6 +1,7 @@
 """Tell a file's format from its content, and read those that are not text."""
 
 import io
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,6 +21,8 @@ from optvb.io.grid import HEADER_WITHIN, Grid, find_header, no_data
 from optvb.io.spelling import TEXT, fold, suggestion
 
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MARKUP = re.compile(r'\s*(<(!doctype|\?xml|html|table)|\[?\s*\{\s*")', re.IGNORECASE)
+"""How HTML, XML and JSON begin."""
 
 
 def read_grid(path: Path, expected: Sequence[str], encoding: str | None, sheet: str | None) -> Grid:
@@ -33,7 +36,7 @@ def read_grid(path: Path, expected: Sequence[str], encoding: str | None, sheet: 
     if data.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
         return _stata(data, place)
     text, guessed = decode(data, path, encoding)
-    if sum(character < "\t" for character in set(text[:2000])) > 2:
+    if _MARKUP.match(text) or sum(character < "\t" for character in set(text[:2000])) > 2:
         raise InputError(
             f"{place} is in a format that is not known. Save it as CSV, Excel, Parquet or Stata."
         )
@@ -61,7 +64,7 @@ def _reading(place: str, kind: str) -> Iterator[None]:
     except Exception as error:
         raise InputError(
             f"{place} cannot be read as {kind} ({error}). If it is damaged or protected by a "
-            "password, save it again."
+            "password, save it again; if it is an archive, unpack it."
         ) from None
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Floats
+from designs.arrays import Bools, Floats
 from designs.errors import InputError, counted, listing
 from optvb.errors import warn
 from optvb.io import numbers
@@ -63,6 +63,9 @@ class Table:
     def has(self, name: str) -> bool:
         return bool(self._positions(name))
 
+    def require(self, name: str, remedy: str) -> None:
+        self._position(name, f" {remedy}")
+
     def has_value_labels(self, name: str) -> bool:
         return bool(self._value_labels(name))
 
@@ -79,9 +82,12 @@ class Table:
         self._review_encoding(name, column)
         blank = column.isin(_MISSING)
         if complete and blank.any():
+            word = column[blank.idxmax()]
             raise InputError(
                 f"{self.where(blank.idxmax())}: {name!r} is missing. Fill it in, or delete the "
                 f"{self.noun} if it is a note."
+                + f" If {word!r} is meant as a name, choose another."
+                * bool(word)
             )
         return column.mask(blank) if blank.any() else column
 
@@ -122,10 +128,8 @@ class Table:
         fitting = [mark for mark in readings if not failed[mark].any()]
         if not fitting:
             bad = min(failed.values(), key=np.sum)
-            hint = "Delete this row if it holds units of measurement. " if bad[0] else ""
             raise InputError(
-                f"{self._cell(name, column, bad)}, which is not a number, or not written like the "
-                f"others. {hint}Correct it, or leave the cell empty if it is missing.{remedy}"
+                f"{self._cell(name, column, bad)}, {_not_a_number(column, bad)}{remedy}"
             )
         first, last = readings[fitting[0]], readings[fitting[-1]]
         if not (differ := ~np.isnan(first) & (first != last)).any():
@@ -161,7 +165,7 @@ class Table:
         exact = [k for k, other in enumerate(self._names) if other == name]
         return exact or [k for k, other in enumerate(self._names) if fold(other) == fold(name)]
 
-    def _position(self, name: str) -> int:
+    def _position(self, name: str, remedy: str = "") -> int:
         found = self._positions(name)
         if len(found) > 1:
             raise InputError(
@@ -169,10 +173,13 @@ class Table:
             )
         if not found:
             garbled = self._grid.guessed_encoding and not "".join(self.names).isascii()
-            hint = f" It is not UTF-8. {ASK_FOR_ENCODING}" if garbled else ""
+            if garbled:
+                remedy = f" It is not UTF-8. {ASK_FOR_ENCODING}"
+            elif len(self.names) == 1 and fold(name) in fold(self.names[0]):
+                remedy = " Separate them by commas, semicolons or tabs, and quote no whole line."
             raise InputError(
                 f"{self.place} has no column {name!r}. {suggestion(name, self.names)}Its columns "
-                f"are {listing(self.names, 30)}.{hint}"
+                f"are {listing(self.names, 30)}.{remedy}"
             )
         return found[0]
 
@@ -223,3 +230,14 @@ class Table:
             fitting = [mark for mark, values in readings.items() if not np.isnan(values).any()]
             marks.update(fitting if len(fitting) == 1 else [])
         return marks.pop() if len(marks) == 1 else None
+
+
+def _not_a_number(column: pd.Series, bad: Bools) -> str:
+    if (bad | numbers.is_missing(column)).all():
+        return "and no cell of that column is a number. Write them without words, units or %."
+    hint = "Delete this row if it holds units of measurement. " * bool(bad[0] and bad.sum() == 1)
+    return (
+        "which is not a number, or not written like the others "
+        f"({counted(int(bad.sum()), 'such cell')}). "
+        f"{hint}Correct it, or leave the cell empty if it is missing."
+    )

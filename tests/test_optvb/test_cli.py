@@ -270,7 +270,8 @@ def test_loops_and_repeats_are_reported_on_standard_error(run):
         ("", {"units": CSV.replace("arm", "y", 1)}, "several columns"),
         ("--block arm", {"units": CSV.replace("aide", "помощь").encode("cp1251")}, "UTF-8"),
         (NETWORK, {"edges": EDGES + "001,7\n"}, "edges.csv, line 92: the target '7'"),
-        (NETWORK, {"edges": "from,to\n001,002\n"}, "no column 'source'"),
+        (NETWORK, {"edges": "from,to\n001,002\n"}, "no column 'source'.*Head them"),
+        (NETWORK, {"units": CSV.replace("id", "pupil", 1)}, "no column 'id'.*--id"),
     ],
 )
 def test_bad_input_exits_with_status_2_and_a_message(run, flags, files, message):
