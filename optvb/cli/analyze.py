@@ -8,6 +8,7 @@ from dataclasses import replace
 import pandas as pd
 
 import optvb
+from designs.errors import InputError
 from optvb.cli import bipartite, files, options
 from optvb.cli.bound import load_with_data
 from optvb.cli.experiment import DECLARING, Experiment, matched, observed, recorded
@@ -94,6 +95,11 @@ def _names(request: Request, table: Table) -> pd.Index:
     """Without a network, ids only name units in messages."""
     if "id" in request.given or request.edges or table.identifies(request.id):
         return read_ids(table, request.id)
+    if table.has(request.id) and not request.cluster and request.block != request.id:
+        try:
+            read_ids(table, request.id)
+        except InputError as error:
+            warn(f"{error} Until then, every row counts as a unit that was assigned on its own.")
     return pd.Index([f"{table.noun} {row}" for row in table.rows], dtype=object)
 
 

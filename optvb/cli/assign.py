@@ -79,6 +79,7 @@ def _again(request: Request, path: Path) -> tuple[DesignRecord, str, pd.DataFram
     record, fingerprint = DesignRecord.load(path)
     design, covariates = record.design, None
     if request.units:
+        request = replace(request, id=request.id_column(record.id_column))
         units = files.open_units(request)
         ids = match_ids(units, request.id, design.labels, str(path))
         covariates = _covariates(request, units, ids)

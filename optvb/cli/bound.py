@@ -31,7 +31,8 @@ def run(request: Request) -> str:
     if others:
         raise InputError("A bound is for one contrast. Run the command once for each.")
     problem = question.problem()
-    bound = with_notes(optimal_bound(request, problem), {"arms": experiment.arms})
+    notes = {"arms": experiment.arms, "id_column": request.id_column(experiment.id_column)}
+    bound = with_notes(optimal_bound(request, problem), notes)
     bound.save(path)
 
     setting = Setting.of(problem, str(experiment), bound.fingerprint)
@@ -58,7 +59,7 @@ def load_with_data(
     assert request.bound is not None
     bound = optvb.load(request.bound)
     design = bound.problem._require_experiment().design
-    ids = _ids(request, table, bound.problem)
+    ids = _ids(request, table, bound)
     if experiment is None:
         arms = find_arms(table, treatment_column(request), _arms(bound), str(request.bound))
     elif _fingerprint(experiment.design) == _fingerprint(design):
@@ -86,11 +87,12 @@ def _experiment(request: Request, table: Table) -> tuple[Experiment, pd.Index]:
     return observed(request, table, ids), ids
 
 
-def _ids(request: Request, table: Table, problem: optvb.Problem) -> pd.Index:
+def _ids(request: Request, table: Table, bound: optvb.Bound) -> pd.Index:
     """A bound that was made in Python may have no labels."""
-    experiment = problem._require_experiment()
+    experiment = bound.problem._require_experiment()
     if (labels := experiment.estimand.labels) is not None:
-        return match_ids(table, request.id, labels, str(request.bound))
+        column = request.id_column(str(bound._notes.get("id_column", "id")))
+        return match_ids(table, column, labels, str(request.bound))
     if len(table.rows) != (n := experiment.design.n):
         raise InputError(
             f"{request.bound} is for {counted(n, 'unit')}, but {table.place} has "
@@ -104,7 +106,7 @@ def _arms(bound: optvb.Bound) -> list[str]:
     experiment = bound.problem._require_experiment()
     own = isinstance(experiment.exposure, OwnArm)
     names = experiment.exposure.levels if own else range(experiment.design.arms)
-    return list(map(str, (bound._notes or {}).get("arms", names)))
+    return list(map(str, bound._notes.get("arms", names)))
 
 
 def _fingerprint(design: Design) -> str:

@@ -1,5 +1,6 @@
 """How treatment was, or will be, assigned: from columns, from flags or from a record."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,7 @@ class Experiment:
     assignment: pd.Series | None
     source: str
     """Where the design came from."""
+    id_column: str = "id"
 
     def __str__(self) -> str:
         return f"{self.design} ({self.source})"
@@ -76,25 +78,41 @@ def recorded(request: Request, record: DesignRecord, fingerprint: str) -> Experi
     request.refuse(DECLARING, "--design has the whole design")
     z = pd.Series(record.assignment, record.design.labels)
     source = f"from {request.design}, seed {record.seed}, fingerprint {fingerprint[:12]}"
-    return Experiment(record.design, record.arms, record.design.arms == 2, z, source)
+    binary = record.design.arms == 2
+    return Experiment(record.design, record.arms, binary, z, source, record.id_column)
 
 
 def matched(request: Request, table: Table, experiment: Experiment) -> pd.Index:
     """The recorded id of each row. A treatment column, if one is named, must be as recorded."""
     assert experiment.assignment is not None
-    ids = match_ids(table, request.id, experiment.assignment.index, str(request.design))
+    column = request.id_column(experiment.id_column)
+    ids = match_ids(table, column, experiment.assignment.index, str(request.design))
     if request.treatment:
-        found = find_arms(table, request.treatment, experiment.arms, str(request.design))
-        drawn = experiment.assignment[ids].to_numpy()
-        if (wrong := np.flatnonzero(found != drawn)).size:
-            row = wrong[0]
-            raise InputError(
-                f"{table.where(table.rows[row])}: unit {ids[row]!r} is in arm "
-                f"{experiment.arms[found[row]]!r}, but {request.design} drew "
-                f"{experiment.arms[drawn[row]]!r} ({counted(len(wrong), 'such unit')}). Check that "
-                "the files belong together. To analyse as assigned, leave out --treatment."
-            )
+        if fault := _departure(request, table, request.treatment, experiment, ids):
+            raise InputError(f"{fault} To analyse as assigned, leave out --treatment.")
+    else:
+        with suppress(InputError):  # nobody said that there is such a column, or what it holds
+            if fault := _departure(request, table, "treatment", experiment, ids):
+                warn(f"{fault} The recorded arms are used, and not the column 'treatment'.")
     return ids
+
+
+def _departure(
+    request: Request, table: Table, column: str, experiment: Experiment, ids: pd.Index
+) -> str | None:
+    """Where a column of arms differs from the recorded assignment."""
+    assert experiment.assignment is not None
+    found = find_arms(table, column, experiment.arms, str(request.design))
+    drawn = experiment.assignment[ids].to_numpy()
+    if not (wrong := np.flatnonzero(found != drawn)).size:
+        return None
+    row = wrong[0]
+    return (
+        f"{table.where(table.rows[row])}: unit {ids[row]!r} is in arm "
+        f"{experiment.arms[found[row]]!r}, but {request.design} drew "
+        f"{experiment.arms[drawn[row]]!r} ({counted(len(wrong), 'such unit')}). Check that the "
+        "files belong together."
+    )
 
 
 def treatment_column(request: Request) -> str:

@@ -59,7 +59,7 @@ TREATMENT = _value("--treatment COL", "Column of assigned arms.")
 
 READING = Group(
     "Reading files",
-    _value("--id COL", "Column of unit ids.  [default: id]"),
+    _value("--id COL", "Column of unit ids.  [default: as recorded, or id]"),
     _choice("--decimal", "point comma", "Decimal mark, where a file leaves it in doubt."),
     ENCODING,
     _value("--sheet NAME", "Sheet of a workbook, where several could be meant."),

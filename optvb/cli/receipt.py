@@ -66,8 +66,6 @@ class Receipt:
         words += ["--design", str(self.record_file)]
         if self.record.bipartite:
             words += ["--edges", "FILE"]
-        elif self.record.id_column != "id":
-            words += ["--id", self.record.id_column]
         return shlex.join(words)
 
     def _balance_table(self) -> str:

@@ -88,6 +88,10 @@ class Request:
         fields = {name: name for name in names} | renamed
         return {key: getattr(self, name) for key, name in fields.items() if name in self.given}
 
+    def id_column(self, recorded: str) -> str:
+        """Without --id, the one that a saved file's ids came from, as another may look alike."""
+        return self.id if "id" in self.given else recorded
+
     @property
     def workers(self) -> dict[str, Any]:
         return self.arguments(n_jobs="jobs", client="scheduler")

@@ -30,6 +30,8 @@ def read_network(edges: Table, ids: pd.Index) -> sparse.csr_array:
             f"{edges.place} has {counted(loops, 'self-loop')} and "
             f"{counted(repeats, 'repeated edge')}, which change no unit's exposure."
         )
+    if edges.has("weight"):
+        warn(f"{edges.place} has a column 'weight', but in a network every row is one whole edge.")
     return adjacency
 
 

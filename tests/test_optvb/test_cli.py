@@ -231,6 +231,19 @@ def test_an_unlikely_probability_is_flagged_and_true_counts_as_one(run):
     ] == pytest.approx(1)
 
 
+def test_rows_that_repeat_an_id_are_flagged_unless_they_are_clustered(run):
+    twice = CSV + CSV.partition("\n")[2]
+    flagged = run("", twice)
+    assert flagged.exit_code == 0
+    assert "line 62: the id '000' is also on line 2" in flagged.stderr
+    assert run("--cluster id", twice).stderr == ""
+
+
+def test_the_weights_of_a_network_are_not_ignored_in_silence(run):
+    weighted = EDGES.replace("\n", ",0\n").replace("target,0", "target,weight")
+    assert "column 'weight'" in run(NETWORK, edges=weighted).stderr
+
+
 def test_loops_and_repeats_are_reported_on_standard_error(run):
     result = run(f"{NETWORK} --json", edges=EDGES + "005,005\n" + EDGES.splitlines()[1])
     assert "1 self-loop and 1 repeated edge" in result.stderr

@@ -225,6 +225,29 @@ def test_a_record_that_is_damaged_or_does_not_fit_is_refused():
     assert "line 9: the id '700'" in refusal(f"{analyze} a.design")
 
 
+def test_rows_are_matched_by_the_recorded_id_column_and_not_by_one_that_looks_alike():
+    UNITS.assign(pupil=IDS[::-1]).to_csv("units.csv")
+    run("assign units.csv --id pupil --seed 2 --out a.csv")
+    run("bound units.csv --design a.design --estimator lin --covariates x")
+    z = pd.read_csv("a.csv").treatment.to_numpy()
+    UNITS.assign(pupil=IDS[::-1], z=z).to_csv("later.csv")
+    expected = optvb.analyze(UNITS.y, z, designs.Complete(N), estimator="lin", covariates=UNITS.x)
+    for flags in ("--design a.design --estimator lin --covariates x", "--bound units.bound"):
+        assert_reports(run(f"analyze later.csv --outcome y --treatment z {flags}"), expected)
+        assert "no column 'pupil'" in refusal(f"analyze shuffled.csv --outcome y {flags}")
+    again = run("assign units.csv --design a.design --covariates x --out b.csv")
+    assert again["balance"]["x"]["mean"]["1"] == pytest.approx(UNITS.x[z == 1].mean())
+
+
+def test_the_arms_of_another_draw_are_noticed_without_being_named():
+    for name, seed in (("a", 1), ("b", 2)):
+        run(f"assign units.csv --seed {seed} --out {name}.csv")
+    written().join(UNITS.y).to_csv("later.csv")
+    analyze = "analyze later.csv --outcome y --design"
+    assert CliRunner().invoke(main, f"{analyze} a.design").stderr == ""
+    assert "b.design drew" in CliRunner().invoke(main, f"{analyze} b.design").stderr
+
+
 def test_the_recorded_assignment_wins_if_the_seed_no_longer_gives_it():
     run("assign units.csv --seed 2 --out a.csv")
     record, _ = DesignRecord.load(Path("a.design"))
