@@ -38,7 +38,7 @@ def run(request: Request) -> str:
     repeated = request.design is not None and request.seed is None
     if repeated:
         request.refuse(["record"], "without a new --seed, --design is the record")
-    path = request.design if repeated else request.record or out.with_suffix(".design")
+    path = request.design if repeated else request.record or out.parent / f"{out.stem}.design"
     assert path is not None
     files.require_new(request, out, *[path] * (not repeated))
 
@@ -49,10 +49,10 @@ def run(request: Request) -> str:
         record, covariates = _new(replace(request, seed=seed), seed)
     _review(record)
     balance = balance_of(record, covariates)
-    if not repeated:
-        fingerprint = record.save(path)
     text = as_csv(record.table)
     with replacing(out) as stream:
+        if not repeated:  # in here, so that an old record outlives an --out that cannot be opened
+            fingerprint = record.save(path)
         # Excel takes a file for UTF-8 only by its mark, which ASCII does not need.
         stream.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
     receipt = Receipt(record, fingerprint, balance, out, path)

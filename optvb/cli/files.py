@@ -1,5 +1,6 @@
 """The files that a request names."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from designs.errors import InputError
 from optvb.cli.options import split
 from optvb.cli.request import Request
 from optvb.errors import warn
+from optvb.io.atomic import require_regular
 from optvb.io.columns import read_covariates
 from optvb.io.edges import ENDS
 from optvb.io.table import Table
@@ -68,15 +70,18 @@ def require_new(request: Request, *paths: Path) -> None:
     """Refuse, before any long work, to write where it would fail or would lose a file."""
     taken = [path for path in (request.units, request.edges, request.design) if path]
     for path in paths:
+        require_regular(path)
         if any(_is_same(path, other) for other in taken):
             raise InputError(f"{path} is in use by this command already. Choose another name.")
-        if path.exists() and not request.force:
+        if os.path.exists(path) and not request.force:
             raise InputError(f"{path} exists. Choose another name, or replace it with --force.")
-        if not path.parent.is_dir():
+        if not os.path.isdir(path.parent):
             raise InputError(f"There is no folder {path.parent}. Make it, or choose another.")
         taken.append(path)
 
 
 def _is_same(path: Path, other: Path) -> bool:
-    both = path.exists() and other.exists()
-    return path.samefile(other) if both else path.resolve() == other.resolve()
+    try:
+        return path.samefile(other)
+    except OSError:
+        return os.path.realpath(path) == os.path.realpath(other)

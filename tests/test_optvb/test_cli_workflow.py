@@ -185,6 +185,8 @@ def test_no_file_is_replaced_unasked(command):
         ("--record edges.csv", "edges.csv exists"),
         ("--out a.csv --record a.csv", "in use"),
         ("--out none/a.csv", "no folder none"),
+        ("--out ''", "not an ordinary file"),
+        (f"--out {'a' * 300}.csv", "cannot be written"),
         ("--out a.xlsx", "written as CSV"),
         ("--method gsw", "Give --covariates"),
         ("--method paired", "Give --block"),

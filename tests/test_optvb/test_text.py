@@ -1,5 +1,6 @@
 import csv
 import io
+import os
 import re
 from html.parser import HTMLParser
 
@@ -54,3 +55,17 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(InputError, match="No space"):
         fill_the_disk()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links, pipes and permissions")
+def test_a_replaced_file_keeps_its_link_and_permissions_and_a_pipe_is_refused(tmp_path):
+    private, link, pipe = (tmp_path / name for name in ("private", "link", "pipe"))
+    private.touch(0o600)
+    link.symlink_to(private)
+    with replacing(link) as stream:
+        stream.write(b"new")
+    assert (private.read_bytes(), private.stat().st_mode & 0o777) == (b"new", 0o600)
+    os.mkfifo(pipe)
+    with pytest.raises(InputError, match="not an ordinary file"), replacing(pipe):
+        pass
+    assert pipe.is_fifo()
