@@ -85,6 +85,7 @@ def _findings(
 
 def _baseline(problem: optvb.Problem, y: pd.Series, z: pd.Series, like: Result) -> Result:
     with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("ignore", "Few effective degrees")  # the table has them
         result = optvb.aronow_samii(problem).estimate(y, z, confidence_level=like.confidence_level)
     for warning in caught:
         warn(f"For the Aronow–Samii bound: {warning.message}")

@@ -9,9 +9,8 @@ from designs.exposures.mappings import OwnArm
 from optvb.cli import files, options
 from optvb.cli.experiment import Experiment, matched, observed, planned, recorded, treatment_column
 from optvb.cli.layout import field
-from optvb.cli.messages import for_the_shell
 from optvb.cli.question import optimal_bound, questions
-from optvb.cli.report import Setting, as_json, certificate_record
+from optvb.cli.report import Setting, as_json, certificate_record, certified
 from optvb.cli.request import Request
 from optvb.errors import warn
 from optvb.io.columns import find_arms, match_ids, read_ids
@@ -46,7 +45,7 @@ def run(request: Request) -> str:
             *setting.fields(),
             field("Estimand", f"{question}: the average effect over {setting.coverage()}"),
             field("Estimator", request.estimator),
-            field("Certified", for_the_shell(bound.certificate)),
+            field("Certified", certified(bound.certificate)),
             field("Wrote", f"{path}, for optvb analyze --bound"),
         ]
     )

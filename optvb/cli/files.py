@@ -10,7 +10,6 @@ import optvb
 from designs.errors import InputError
 from optvb.cli.options import split
 from optvb.cli.request import Request
-from optvb.errors import warn
 from optvb.io.atomic import require_regular
 from optvb.io.columns import read_covariates
 from optvb.io.edges import ENDS
@@ -42,9 +41,7 @@ def open_edges(request: Request) -> Table:
 
 def outcome_columns(request: Request, table: Table) -> tuple[str, ...]:
     """The names in --outcome, unless a column has the whole of it, commas and all, as its name."""
-    *ignored, text = request.outcome
-    if ignored:
-        warn("Only the last --outcome counts. For several, write --outcome A,B.")
+    (text,) = request.outcome
     return (text,) if table.has(text) else tuple(dict.fromkeys(split([text]) or [text]))
 
 

@@ -28,7 +28,12 @@ _PHRASES = {
     r"use GSW\b": 'use method="gsw"',
     r"(Raise|larger) acceptance\b": r"\1 acceptance=",
     r"or KernelAllocation": 'or method="kernel"',
+    r"^m is\b": "treated= is",
+    r"^min_joint\b": "min_joint=",
+    r"\boptvb\.(simulate|bootstrap_test|load)\b": r"Python's \g<0>",
 }
+_USERS_TEXT = r"""(?<!\w)'[^']*'|\S*[/\\]\S*"""
+"""A quoted label such as 'block=2', or a path."""
 _ARGUMENT = re.compile(r'\b([a-z_]+)=(?:True|"([\w-]+)"|([\d.]*\d(?:e-?\d+)?))?')
 
 
@@ -37,15 +42,15 @@ def for_the_shell(message: object) -> str:
     flags = {name for each in click.get_current_context().command.params for name in each.opts}
 
     def as_flag(found: re.Match[str]) -> str:
-        name, value = flag(found[1]), found[2] or found[3] or ""
+        name, value = flag(found[1] or ""), found[2] or found[3] or ""
         return f"{name} {value}".strip() if name in flags else found[0]
 
     text = str(message)
     for phrase, arguments in _PHRASES.items():
         if all(flag(name) in flags for name, _, _ in _ARGUMENT.findall(arguments)):
             text = re.sub(phrase, arguments, text)
-    text = _ARGUMENT.sub(as_flag, text)
-    in_python = re.search(r"\w=", re.sub(r"(?<!\w)'[^']*'", "", text))
+    text = re.sub(f"{_USERS_TEXT}|{_ARGUMENT.pattern}", as_flag, text)
+    in_python = re.search(r"\w=", re.sub(_USERS_TEXT, "", text))
     return f"{text} (Options written with = are in the Python API.)" if in_python else text
 
 

@@ -151,7 +151,7 @@ WORKERS = Group(
 
 ANALYZE = Group(
     "Options",
-    _value("--outcome COL,COL", "Columns of outcomes.", required=True, multiple=True),
+    _value("--outcome COL,COL", "Columns of outcomes.", lambda text: (text,), required=True),
     TREATMENT,
     _value("--bound FILE", "What optvb bound wrote, in place of a design and a question.", FILE),
     _value("--assignment FILE", "With --bipartite: the treated side's units and arms.", FILE),
@@ -200,6 +200,14 @@ class Command(click.Command):
         super().__init__(name, **settings)
         self.groups = groups
         self.params += [option for group in groups for option in group.options]
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        typed = [word.partition("=")[0] for word in args]
+        for option in (option for group in self.groups for option in group.options):
+            if not option.multiple and typed.count(name := option.opts[0]) > 1:
+                remedy = f" For several, write {name} A,B." * (option.metavar == "COL,COL")
+                click.echo(f"Warning: Only the last {name} counts.{remedy}", err=True)
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for group in self.groups:

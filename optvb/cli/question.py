@@ -80,15 +80,17 @@ def optimal_bound(request: Request, problem: optvb.Problem) -> optvb.Bound:
     return optvb.optimize(problem, _OBJECTIVES[request.objective](), **chosen)
 
 
-def _covariates(request: Request, table: Table, ids: pd.Index) -> pd.DataFrame | None:
+def _require_earlier(request: Request, columns: list[str], role: str) -> None:
     later = {fold(name) for name in (*request.outcome, request.treatment) if name}
-    if both := [
-        name for name in (*request.covariates, *request.categorical) if fold(name) in later
-    ]:
+    if both := [name for name in columns if fold(name) in later]:
         raise InputError(
-            f"{listing(both)} is an outcome or the treatment, so it cannot be a covariate. Adjust "
-            "only for what was fixed before the assignment."
+            f"{listing(both)} is an outcome or the treatment, so it cannot {role}. Use only what "
+            "was fixed before the assignment."
         )
+
+
+def _covariates(request: Request, table: Table, ids: pd.Index) -> pd.DataFrame | None:
+    _require_earlier(request, [*request.covariates, *request.categorical], "be a covariate")
     found = files.covariates(request, table, ids)
     if found is not None and not isinstance(as_estimator(request.estimator), Adjusted):
         raise InputError(
@@ -102,6 +104,7 @@ def _units(request: Request, table: Table, ids: pd.Index) -> pd.Series | str | N
     if request.subset is None:
         return "exposable" if request.drop_unexposable or request.min_probability else None
     request.refuse(["drop_unexposable", "min_probability"], "--subset says which units to cover")
+    _require_earlier(request, [request.subset], "choose the units")
     return pd.Series(read_mask(table, request.subset), ids)
 
 

@@ -15,6 +15,7 @@ from optvb.cli.messages import for_the_shell
 from optvb.cli.request import Request
 from optvb.comparison import tabulate
 from optvb.display.numbers import beside, interval, percent
+from optvb.estimators.model import Adjusted
 from optvb.inference.result import Result
 
 _ADJUSTMENTS = {
@@ -36,17 +37,29 @@ class Setting:
     left_out: list[str]
     fingerprint: str | None = None
     """That of a saved bound."""
+    covariates: list[str] | None = None
+    """What the estimator adjusts for, with a name such as town=Bern for each category."""
 
     @classmethod
     def of(cls, problem: optvb.Problem, design: str, fingerprint: str | None = None) -> "Setting":
-        covered, labels = problem.units, problem._require_experiment().estimand.labels
+        experiment = problem._require_experiment()
+        covered, labels = problem.units, experiment.estimand.labels
         assert covered is not None
         left_out = list(map(str, unit_names(labels, (~covered).nonzero()[0])))
-        return cls(design, str(problem.exposure), len(covered), left_out, fingerprint)
+        covariates = None
+        if isinstance(estimator := experiment.estimator, Adjusted):
+            covariates = list(map(str, estimator.basis.columns if estimator.basis else ()))
+        return cls(design, str(problem.exposure), len(covered), left_out, fingerprint, covariates)
 
     def fields(self) -> list[str]:
-        saved = [field("Bound", f"fingerprint {self.fingerprint}")] if self.fingerprint else []
-        return [field("Design", self.design), field("Exposure", self.exposure), *saved]
+        lines = [field("Design", self.design), field("Exposure", self.exposure)]
+        if self.covariates is not None:
+            lines.append(
+                field("Covariates", listing(self.covariates) if self.covariates else "none")
+            )
+        if self.fingerprint:
+            lines.append(field("Bound", f"fingerprint {self.fingerprint}"))
+        return lines
 
     def coverage(self) -> str:
         text = counted(self.units - len(self.left_out), "unit")
@@ -99,6 +112,19 @@ def certificate_record(certificate: Certificate) -> dict[str, Any]:
     return {"valid": certificate.valid, "basis": certificate.basis, **asdict(certificate)}
 
 
+def certified(certificate: Certificate) -> str:
+    """What was proved and all that qualifies it. How it was solved is left to the JSON."""
+    lines = str(certificate).splitlines()
+    if certificate.valid and certificate.gap is not None:
+        lines = [
+            f"A valid {'and admissible ' * bool(certificate.admissible)}bound that minimizes "
+            f"{certificate.objective} to a proven gap of {certificate.gap:.1e}.",
+            *(note for note in certificate.notes if not note.startswith("Symmetry among")),
+            *certificate._basis_in_words(),
+        ]
+    return "\n".join(map(for_the_shell, lines))
+
+
 def _one(finding: Finding) -> str:
     setting, result = finding.setting, finding.result
     estimand = f"{result.term}: the average effect on {result.outcome!r} over {setting.coverage()}"
@@ -113,7 +139,7 @@ def _one(finding: Finding) -> str:
             "",
             table([["Bound", *_headings(result)], *rows]),
             "",
-            field("Certified", f"{_certified(result)}\n{result._caveat}"),
+            field("Certified", f"{certified(result.certificate)}\n{result._caveat}"),
         ]
     )
 
@@ -131,7 +157,7 @@ def _several(findings: list[Finding], adjusted: list[dict[str, float]], adjust: 
             ends = figures["conf_low_adjusted"], figures["conf_high_adjusted"]
             rows[-1].append(_interval(result, *ends))
     covered = {f.result.term: f.setting.coverage() for f in findings}
-    certified = {f.result.term: _certified(f.result) for f in findings}
+    proved = {f.result.term: certified(f.result.certificate) for f in findings}
     return "\n".join(
         [
             *dict.fromkeys(line for finding in findings for line in finding.setting.fields()),
@@ -141,7 +167,7 @@ def _several(findings: list[Finding], adjusted: list[dict[str, float]], adjust: 
             "",
             table(rows, left=2),
             "",
-            field("Certified", f"{_by_term(certified)}\n{first._caveat}"),
+            field("Certified", f"{_by_term(proved)}\n{first._caveat}"),
         ]
     )
 
@@ -152,10 +178,6 @@ def _by_term(texts: dict[str, str]) -> str:
     shared = [line for line in next(iter(lines.values())) if all(line in x for x in lines.values())]
     own = [f"{term}: {line}" for term, each in lines.items() for line in each if line not in shared]
     return "\n".join(shared + own)
-
-
-def _certified(result: Result) -> str:
-    return "\n".join(map(for_the_shell, str(result.certificate).splitlines()))
 
 
 def _headings(result: Result) -> list[str]:

@@ -193,6 +193,35 @@ def test_the_text_says_what_was_assumed_and_certified(run):
         assert part in text
 
 
+def test_an_ordinary_trial_gets_a_short_report_that_names_its_covariates(run):
+    units = pd.concat([UNITS] * 3).drop(columns="id").to_csv(index=False)
+    result = run("--estimator lin --covariates school,arm", units)
+    assert "Covariates 'school', 'arm=regular', 'arm=small'\n" in result.stdout
+    assert len(result.stdout.partition("Certified")[2].splitlines()) == 4
+    assert result.stderr == ""
+    assert "Covariates none" in run("--estimator lin").stdout
+
+
+def test_advice_is_given_once_and_leaves_the_users_words_alone(run):
+    few = run(f"{NETWORK} --subset funded").stderr
+    assert (few.count("Few effective"), few.count("Python's optvb.simulate")) == (1, 1)
+    assert (
+        "'block=2'"
+        in run(
+            "--estimator lin --covariates x --categorical block", UNITS.assign(x=BLOCKS).to_csv()
+        ).stderr
+    )
+    Path("seed=1").mkdir()
+    Path("seed=1", "e.csv").touch()
+    assert "Error: seed=1" in run("--edges seed=1/e.csv").stderr
+
+
+def test_a_flag_that_overrides_itself_is_reported(run):
+    assert "Only the last --block counts" in run("--block arm --block=block").stderr
+    assert "write --outcome A,B" in run("--outcome y").stderr
+    assert run("--covariates block --covariates school --estimator lin").stderr == ""
+
+
 def test_unexposable_units_are_named_and_dropped_only_on_request(run):
     units = CSV + "".join(f"x{i},1,0,9,small,99,No\n" for i in range(2))
     refused = run("--block block", units)
@@ -268,6 +297,8 @@ def test_loops_and_repeats_are_reported_on_standard_error(run):
         ("--estimator lin --covariates Y", {}, "'Y' is an outcome"),
         ("--estimator lin --covariates arm", {"units": CSV + "060,1,1,0,,0,No\n"}, "--fill-miss"),
         ("--subset block", {}, "line 4: 'block' must be 1/0"),
+        ("--subset z", {}, "'z' is an outcome or the treatment"),
+        ("--min-joint 2", {}, "--min-joint must"),
         ("--cuts 1", {}, "Leave out --cuts"),
         ("--outcome y,block", {"units": CSV + "060,,1,0,a,0,No\n"}, r"\[outcome y\]"),
         ("--cluster school", {}, "inside cluster '1'"),
