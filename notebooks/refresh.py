@@ -2,7 +2,6 @@
 
 import base64
 import io
-import re
 import sys
 from pathlib import Path
 
@@ -11,8 +10,6 @@ from nbclient import NotebookClient
 from PIL import Image
 
 NOTEBOOKS = sorted(Path(__file__).resolve().parent.glob("*.ipynb"))
-# A bar is drawn, redrawn and erased by carriage returns.
-_PROGRESS = re.compile(r"\r[^\r\n]*\d%\|[^\r\n]*|\r *(?=\r|$)")
 
 
 def executed(path):
@@ -30,7 +27,8 @@ def executed(path):
 
 
 def _is_progress(output):
-    return output.get("name") == "stderr" and not _PROGRESS.sub("", output.text).strip()
+    """A bar that has closed leaves an empty output."""
+    return output.get("data") == {"text/plain": ""}
 
 
 def _with_palette(encoded):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from nbclient import NotebookClient
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
 REFRESH = runpy.run_path(str(FOLDER / "refresh.py"))
@@ -59,14 +60,28 @@ def test_the_text_quotes_the_outputs_and_its_links_work(path):
     assert all((FOLDER / link).exists() for link in re.findall(r"\]\(([^)#]+)", text))
 
 
-@pytest.mark.parametrize(
-    ("text", "is_bar"),
-    [
-        ("\rsimulating:  40%|████      | 00:01\rsimulating: 100%|██████| 00:02\r     \r", True),
-        ("\rsimulating:  40%|████      | 00:01\r     \rx.py:1: OptvbWarning: careful\n", False),
-        ("x.py:1: OptvbWarning: 40%|\n", False),
-    ],
-)
-def test_only_progress_bars_are_removed(text, is_bar):
-    output = nbformat.v4.new_output("stream", name="stderr", text=text)
-    assert REFRESH["_is_progress"](output) == is_bar
+NESTED_BARS = """
+import time
+from designs.progress import progress_bar
+
+with progress_bar(2, "outer", True) as outer, progress_bar(4, "inner", True) as inner:
+    time.sleep(0.6)
+    outer.update()
+    inner.update()
+with progress_bar(1, "quick", True) as quick:
+    quick.update()
+"""
+
+
+def test_progress_bars_are_shown_in_place_and_leave_no_text():
+    shown = []
+
+    class Watcher(NotebookClient):
+        def process_message(self, message, *where):
+            shown.append(message["content"].get("data", {}).get("text/plain", ""))
+            return super().process_message(message, *where)
+
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(NESTED_BARS)])
+    Watcher(notebook).execute()
+    assert [text.partition("|")[0] for text in shown if text] == ["outer:  50%", "inner:  25%"]
+    assert [REFRESH["_is_progress"](output) for output in notebook.cells[0].outputs] == [True] * 2
