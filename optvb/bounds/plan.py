@@ -21,7 +21,7 @@ from optvb.solvers.twins import Twins
 _LARGEST_JOINT = 2500
 """A target may tie components together into blocks of up to this order."""
 _PACKED_ORDER = 48
-_GAP_FLOOR = 0.05
+GAP_FLOOR = 0.05
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Plan:
             return atom._norm
 
         # Where the excess over the covariance can all but vanish, a gap needs another yardstick.
-        floor = 0.0 if is_linear(objective) and objective.strictly_monotone else _GAP_FLOOR
+        floor = 0.0 if is_linear(objective) and objective.strictly_monotone else GAP_FLOOR
         combine, express = outer_function(objective, atoms, scale)
         program = Program(A, pairs, list(map(translate, atoms)), combine, express, floor)
         return cls(program, layout, joint, parts, scale)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from designs.errors import counted
 from optvb.bounds.objectives import Schatten
 from optvb.bounds.outcome import Outcome
-from optvb.bounds.plan import outer_function
+from optvb.bounds.plan import GAP_FLOOR, outer_function
 from optvb.bounds.request import Request
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem.problem import Problem
@@ -17,8 +17,6 @@ from optvb.solvers.frobenius import Quality
 from optvb.solvers.linalg import blas_threads, unit_for
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.program import Norm
-
-_GAP_FLOOR = 0.05
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> Outcome | None:
@@ -65,7 +63,7 @@ def _general(
     atoms = list(dict.fromkeys(request.objective._atoms))
     norms = [atom._norm for atom in atoms if isinstance(atom, Schatten)]
     combine, express = outer_function(request.objective, atoms, scale)
-    floor = 0.0 if norms == [Norm(1)] else _GAP_FLOOR
+    floor = 0.0 if norms == [Norm(1)] else GAP_FLOOR
     A = [piece.A for piece in constraints]
     program = ReducedProgram(A, [], norms, combine, express, floor, constraints)
     found = general.solve(program, monitor)

@@ -180,6 +180,7 @@ def require_room(layout: Layout) -> None:
     largest = max(float(stack.size) * stack.shape[1] for stack in layout.stacks)
     require_memory(
         8 * layout.cells + 24 * largest,
-        f"A bound whose largest connected part has {layout.largest:,} potential outcomes",
-        "Declare blocks if the design has them, which splits it, or cover fewer units with units=.",
+        f"A dense bound whose largest connected part has {layout.largest:,} potential outcomes",
+        'The default objective with solver="auto" needs none. Otherwise declare blocks if the '
+        "design has them, which splits it, or cover fewer units with units=.",
     )

@@ -16,7 +16,7 @@ from optvb.solvers.pairs import Pairs
 from optvb.solvers.repair import repair, young
 from optvb.solvers.twins import Twins
 
-_GAP_FLOOR = 1e-8
+GAP_FLOOR = 1e-8
 """Rounding hides differences far below this share of ‖A‖², so gaps are relative to at least it."""
 
 
@@ -74,7 +74,7 @@ def solve(A: Floats, unobservable: Bools, solver: str, monitor: Monitor) -> tupl
             method = newton if solver == "native" else partial(conic.frobenius, solver)
             B, quality = _best(method(A, pairs, monitor), A, pairs, monitor)
         else:
-            B, quality = A, Quality(0.0, 0.0, _GAP_FLOOR * float(np.vdot(A, A)), 1.0, 0.0)
+            B, quality = A, Quality(0.0, 0.0, GAP_FLOOR * float(np.vdot(A, A)), 1.0, 0.0)
     B *= scale
     return twins.expand(B), replace(quality, scale=scale)
 
@@ -115,7 +115,7 @@ def _prove(A: Floats, B: Floats, pairs: Pairs, U: Floats, residual: float) -> Qu
     return Quality(
         float(min(surplus, max(excess, 1e-15 * size))),
         float(excess),
-        _GAP_FLOOR * size,
+        GAP_FLOOR * size,
         1.0,
         residual,
     )

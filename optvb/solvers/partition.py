@@ -9,7 +9,7 @@ from designs.arrays import Floats, Ints
 
 PATCH_ORDER = 200
 """About how many entries have their home in one patch."""
-_LARGEST_PATCH = 4 * PATCH_ORDER
+_LARGEST_PATCH = 500
 
 
 def partition(rows: Ints, columns: Ints, heft: Floats) -> list[Ints]:

@@ -4,10 +4,8 @@ import numpy as np
 
 from designs.arrays import Floats
 from optvb.solvers.exchangeable.projection import Constraints, Point, Projection
-from optvb.solvers.frobenius import Quality
+from optvb.solvers.frobenius import GAP_FLOOR, Quality
 from optvb.solvers.monitor import Monitor
-
-_GAP_FLOOR = 1e-8
 
 
 def nearest_to_zero(constraints: Constraints, monitor: Monitor) -> Point:
@@ -22,7 +20,7 @@ def solve(constraints: Constraints, monitor: Monitor) -> tuple[Floats, Quality]:
     B, residual = constraints.repair(point.slack)
     young = constraints.aronow_samii
     size = float(orbits.pairs @ A**2)
-    if not orbits.pairs @ (B**2 - young**2) <= _GAP_FLOOR * size:
+    if not orbits.pairs @ (B**2 - young**2) <= GAP_FLOOR * size:
         B, residual = young, 0.0
     # Weak duality as in `solvers.frobenius`, with every orbit counted as often as it occurs.
     Z, S = point.dual, B - A
@@ -30,4 +28,4 @@ def solve(constraints: Constraints, monitor: Monitor) -> tuple[Floats, Quality]:
     surplus += orbits.pairs @ (np.where(hidden, 0.0, Z) - B) ** 2 / 2
     excess = float(orbits.pairs @ (S * (A + S / 2)))
     surplus = float(min(surplus, max(excess, 1e-15 * size)))
-    return B, Quality(surplus, excess, _GAP_FLOOR * size, 1.0, residual)
+    return B, Quality(surplus, excess, GAP_FLOOR * size, 1.0, residual)
