@@ -25,9 +25,10 @@ from optvb.io.spelling import fold, suggestion
 
 _OPTIONS = ("draws", "bandwidth", "max_calls", "tolerance")
 _LEAST = {"draws": FEWEST_DRAWS, "max_calls": 1}
-# Outside strings: what comes along with text that is copied from a web page or a chat.
+# Outside strings: what comes along with text that is copied from a web page, a chat or a document.
 _PASTED = re.compile(
-    r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|^```\w*$|[\xa0\u200b\u3000]""", re.MULTILINE
+    r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|[“„]([^“”"\n]*)[”“]|^```\w*$|[\xa0\u200b\u3000]""",
+    re.MULTILINE,
 )
 _DESIGN_KEYS = {
     "bernoulli": ("n", "p", "arm_probabilities"),
@@ -51,7 +52,7 @@ def read_study(path: Path, encoding: str | None = None) -> dict[str, Any]:
     """The arguments of `audit_batch`, or an error that names the key at fault."""
     text, guessed = decode(read_bytes(path), path, encoding)
     try:
-        study = tomllib.loads(_PASTED.sub(lambda found: found[1] or " ", text))
+        study = _with_plain_keys(tomllib.loads(_PASTED.sub(_as_typed, text)))
         if guessed and not str(study).isascii():
             warn(
                 f"{path} is not UTF-8, and is read as Windows-1252. If its labels come out wrong, "
@@ -62,6 +63,22 @@ def read_study(path: Path, encoding: str | None = None) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     except _KeyError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _as_typed(found: re.Match[str]) -> str:
+    string, in_curly_quotes = found.groups()
+    return string or (" " if in_curly_quotes is None else f'"{in_curly_quotes}"')
+
+
+def _with_plain_keys(value: Any, parent: str = "") -> Any:
+    """Keys in lower case, unless they are the user's labels or two would become one."""
+    if not isinstance(value, dict):
+        return value
+    if parent in ("designs", "exposures"):
+        return {label: _with_plain_keys(table) for label, table in value.items()}
+    keys = list(map(fold, value))
+    pairs = zip(keys if len(set(keys)) == len(keys) else value, value.values(), strict=True)
+    return {key: _with_plain_keys(item, key) for key, item in pairs}
 
 
 @contextmanager

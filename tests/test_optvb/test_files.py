@@ -270,3 +270,13 @@ def test_a_pasted_study_is_read(tmp_path):
     (tmp_path / "study.toml").write_bytes(text.encode("cp1252"))
     study = read_study(tmp_path / "study.toml")
     assert (study["variance_estimators"], study["designs"]["a"].n) == ({"hc2": "hc2"}, 4)
+
+
+def test_a_study_from_a_word_processor_is_read_and_keeps_its_labels(tmp_path):
+    path = tmp_path / "study.toml"
+    text = 'Variance_Estimators = [“hc2”]\n[Designs."My “Trial”"]\nType = „complete“\nN = 4\n'
+    path.write_text(text, "utf-8")
+    assert read_study(path)["designs"]["My “Trial”"].n == 4
+    path.write_text(text + "n = 6", "utf-8")
+    with pytest.raises(InputError, match="is not a known key"):
+        read_study(path)
