@@ -28,6 +28,8 @@ _PHRASES = {
     r"use GSW\b": 'use method="gsw"',
     r"(Raise|larger) acceptance\b": r"\1 acceptance=",
     r"or KernelAllocation": 'or method="kernel"',
+    r"use Blocked\b": 'use method="blocked"',
+    r'estimator="(\w+)" or "(\w+)"': r'estimator="\1" or \2',
     r"^m is\b": "treated= is",
     r"^min_joint\b": "min_joint=",
     r"\boptvb\.(simulate|bootstrap_test|load)\b": r"Python's \g<0>",

@@ -102,7 +102,8 @@ def _shares(request: Request) -> list[Fraction]:
     if request.shares:
         request.refuse(["p", "treated"], "--shares sets the arms' sizes")
     try:
-        shares = [Fraction(share) for share in request.shares or ["1"] * max(len(request.arms), 2)]
+        typed = [part for share in request.shares for part in share.split(":")]
+        shares = [Fraction(share) for share in typed or ["1"] * max(len(request.arms), 2)]
     except (ValueError, ZeroDivisionError):
         shares = []
     if len(shares) < 2 or min(shares) <= 0:

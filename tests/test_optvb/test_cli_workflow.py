@@ -90,7 +90,7 @@ DESIGNS = {
     "--method bernoulli --shares 2,1,1": lambda: designs.Bernoulli(
         N, arm_probabilities=[0.5, 0.25, 0.25]
     ),
-    "--block site --shares 3,1": lambda: designs.Blocked(UNITS.site, {"east": 4, "west": 8}),
+    "--block site --shares 3:1": lambda: designs.Blocked(UNITS.site, {"east": 4, "west": 8}),
     "--method paired --block pair": lambda: designs.Paired(UNITS.pair),
     "--cluster school --block site --treated 2": lambda: designs.Clustered(
         UNITS.school, designs.Blocked(UNITS.site.groupby(UNITS.school).first(), 2)
@@ -190,7 +190,8 @@ def test_no_file_is_replaced_unasked(command):
         ("--out a.xlsx", "written as CSV"),
         ("--method gsw", "Give --covariates"),
         ("--method paired", "Give --block"),
-        ("--method paired --block site", "exactly two"),
+        ("--method paired --block site", "for other sizes use --method blocked"),
+        ("--treated 99", "--treated is 99"),
         ("--phi 0.3", "Leave out --phi: the complete design"),
         ("--method gsw --covariates x --block site", "Leave out --block"),
         ("--method gsw --covariates x --phi 2", "phi"),
