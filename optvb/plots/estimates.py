@@ -106,11 +106,11 @@ def _level(table: pd.DataFrame) -> str:
 
 
 def _basis(table: pd.DataFrame) -> str:
-    """A second line for the axis, if a bound rests on an approximation."""
+    """A line for the axis about each approximation that a bound rests on."""
     rests = {
         "linearization": table.get("linearized", pd.Series(dtype=bool)),
         "simulation": table.get("basis", pd.Series()) == "simulated",
     }
     parts = [f"by {name}" for name, rows in rests.items() if set(rows) == {True}]
     parts += [f"by {name} in some rows" for name, rows in rests.items() if rows.nunique() > 1]
-    return f"\nvariance bound {'; '.join(parts)}" if parts else ""
+    return "\nvariance bound " + ",\nand ".join(parts) if parts else ""
