@@ -80,3 +80,17 @@ def test_errors_and_advice_say_which_row_they_concern():
         optvb.compare(gaps, Z, DESIGN, contrasts="pairwise")
     with pytest.warns(optvb.OptvbWarning, match=r"is zero.*contrast 1 - 0.*'flat'"):
         optvb.compare(OUTCOMES.assign(flat=1.0), Z, DESIGN, contrasts=[(1, 0)])
+
+
+def test_workers_reach_the_solver_and_no_index_is_built(monkeypatch):
+    calls = []
+
+    def spy(problem, **options):
+        calls.append((problem, options["n_jobs"]))
+        return optvb.optimize(problem, **options)
+
+    monkeypatch.setattr("optvb.analysis.optimize", spy)
+    optvb.analyze(OUTCOMES.math, Z, DESIGN, contrast=(1, 0), n_jobs=1)
+    ((problem, n_jobs),) = calls
+    assert n_jobs == 1
+    assert "index" not in vars(problem)
