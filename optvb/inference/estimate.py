@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from designs.arrays import Floats
+from designs.design import Design
 from designs.errors import InputError, listing
 from optvb.certificate import Certificate
 from optvb.errors import warn
@@ -53,7 +54,7 @@ def estimate(
         _review_level(data, Q)
     if isinstance(experiment.estimator, Linearizable):
         experiment.estimator.review(draws, data.outcomes[None])
-    _review_variance(found)
+    _review_variance(found, experiment.design)
     return Result(
         estimate=found.effect,
         variance=found.variance if math.isnan(found.raw) else found.raw,
@@ -90,8 +91,10 @@ def numbers(problem: Problem, draws: Draws, y: Floats, weights: Floats, Q: Form)
     return Numbers(*map(float, (effect, raw.value, np.maximum(used.value, 0), used.df)))
 
 
-def _review_variance(found: Numbers) -> None:
+def _review_variance(found: Numbers, design: Design) -> None:
     if math.isnan(found.variance):
+        if design.support_size <= 2 and design._caveat:
+            raise InputError(f"There is no standard error. {design._caveat}")
         raise InputError(
             "The residuals say nothing about this bound: each exposure has a single unit or "
             "cluster, or no more than it has coefficients to fit, or the bound depends on the data "

@@ -285,6 +285,13 @@ def test_a_designs_caveat_is_a_warning_and_a_note(monkeypatch):
         assert lin(TABLE).certificate.notes == ("Take care.",)
 
 
+@quietly
+def test_a_design_with_two_assignments_says_why_it_has_no_standard_error():
+    design = designs.KernelAllocation(TABLE.age[:12].to_numpy(), strategy="pure", rng=0)
+    with pytest.raises(optvb.InputError, match=r"no standard error.*at most two assignments"):
+        optvb.analyze(Y[:12], design.sample(rng=0), design)
+
+
 def test_the_warning_about_hubs_offers_an_option_that_ends_it():
     graph = nx.barabasi_albert_graph(150, 2, seed=1)
     with pytest.warns(optvb.OptvbWarning, match=r"min_probability=0\.0001, which leaves out"):
