@@ -18,7 +18,7 @@ from designs.exposures.network import NetworkExposure
 from designs.inputs import Groups, as_choice, as_count
 from optvb.estimators.base import Draws
 from optvb.estimators.regression import Regression
-from optvb.problem.problem import Experiment
+from optvb.problem.experiment import Experiment
 
 BY_BOUND = ("aronow_samii", "horvitz_thompson")
 """These are the unbiased estimates of a matrix: Aronow and Samii's, and A without its part on Ω."""

@@ -10,7 +10,8 @@ from designs.errors import InputError, show
 from designs.exposures.mappings import OwnArm
 from designs.sweep import Sweep
 from optvb.admissibility.forms import Form
-from optvb.problem.problem import Experiment, Problem
+from optvb.problem.experiment import Experiment
+from optvb.problem.problem import Problem
 
 SHUFFLES = 20
 _ROUNDING = 1e-9

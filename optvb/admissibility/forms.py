@@ -11,7 +11,7 @@ from designs.errors import InputError, listing
 from optvb.admissibility.catalogue import FORMS, SANDWICHES, Layouts, Sample
 from optvb.estimators.linear import WeightedMeans
 from optvb.estimators.regression import Regression
-from optvb.problem.problem import Experiment
+from optvb.problem.experiment import Experiment
 
 _AGREEMENT = 1e-7
 

@@ -21,8 +21,9 @@ from optvb.inference.result import Result, as_confidence_level
 from optvb.inference.stability import Stability, design_factor, review_stability
 from optvb.matrices import BlockMatrix, Layout, Matrix, as_symmetric
 from optvb.matrices.blocks import require_room
+from optvb.problem.experiment import Experiment
 from optvb.problem.moments import effective_df
-from optvb.problem.problem import Experiment, Problem
+from optvb.problem.problem import Problem
 from optvb.solvers.program import Norm
 from optvb.solvers.verify import scales
 

@@ -13,7 +13,8 @@ from designs.inputs import as_column, as_floats, labels_of, unit_names
 from optvb.errors import EmptyExposureError
 from optvb.estimators.base import Linearizable
 from optvb.matrices import Matrix
-from optvb.problem.problem import Experiment, Problem
+from optvb.problem.experiment import Experiment
+from optvb.problem.problem import Problem
 
 
 @dataclass(frozen=True)

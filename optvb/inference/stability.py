@@ -11,8 +11,9 @@ from designs.memory import require_memory
 from designs.sweep import Sweep
 from optvb.errors import warn
 from optvb.matrices import BlockMatrix, Matrix
+from optvb.problem.experiment import Experiment
 from optvb.problem.moments import effective_df
-from optvb.problem.problem import Experiment, Problem
+from optvb.problem.problem import Problem
 
 _AMPLE_DF = 30
 _LOST_DF = 4

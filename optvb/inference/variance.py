@@ -15,7 +15,7 @@ from optvb.estimators.base import Draws, Fit, Linearizable
 from optvb.inference.calibration import calibrated_df
 from optvb.inference.forms import Forms
 from optvb.matrices import Form
-from optvb.problem.problem import Experiment
+from optvb.problem.experiment import Experiment
 
 _NO_INFORMATION = 1e-5
 """A smaller share of Q left in K is what an optimizer's tolerance leaves, not information."""

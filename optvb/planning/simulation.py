@@ -22,7 +22,8 @@ from optvb.estimators.model import Adjusted
 from optvb.inference.result import as_confidence_level
 from optvb.planning.performance import performance
 from optvb.planning.trials import Trials
-from optvb.problem.problem import Experiment, Problem
+from optvb.problem.experiment import Experiment
+from optvb.problem.problem import Problem
 
 _BOUNDS: dict[str, Any] = {"frobenius": Frobenius(), "aronow_samii": aronow_samii, "neyman": neyman}
 

@@ -12,7 +12,8 @@ from optvb.estimators.base import Draws, Linearizable
 from optvb.inference.estimate import numbers
 from optvb.inference.forms import Forms
 from optvb.inference.variance import realized_scale, residual_form, unbiased_form
-from optvb.problem.problem import Experiment, Problem
+from optvb.problem.experiment import Experiment
+from optvb.problem.problem import Problem
 
 _LARGEST_DENSE = 2500
 _CHUNK_ENTRIES = 2**17

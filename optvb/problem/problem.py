@@ -1,7 +1,7 @@
 """Everything about an experiment that is fixed before its outcomes exist."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Bools, Floats, Ints, Seed
-from designs.classical.clustered import Clustered
+from designs.arrays import Bools, Ints, Seed
 from designs.design import Design
 from designs.errors import InputError, counted, show
 from designs.exposures.compute import closed_form
 from designs.exposures.mappings import Exposure, OwnArm, exposure_for
 from designs.exposures.probabilities import ExposureProbabilities
 from designs.exposures.tabulated import TabulatedProbabilities
-from designs.inputs import Groups, as_choice, labels_of, shared_labels
+from designs.inputs import as_choice, labels_of, shared_labels
 from designs.sweep import Sweep
 from optvb.certificate import Provenance
 from optvb.display.card import Card, Displayed
@@ -28,60 +27,7 @@ from optvb.estimators.estimand import Estimand, as_contrast, as_mask, define
 from optvb.estimators.linear import WeightedMeans, as_estimator
 from optvb.matrices import BlockMatrix, Matrix
 from optvb.problem import advice, given, moments
-
-
-@dataclass(frozen=True)
-class Experiment:
-    """What ties a problem's matrices to data."""
-
-    design: Design
-    exposure: Exposure
-    estimand: Estimand
-    estimator: Estimator
-    levels: Ints
-    """The level of each block of the stacked outcomes, as a position in `exposure.levels`."""
-    ignores_level: bool
-    """Whether adding a constant to all outcomes leaves the estimator's variance as it is."""
-    mask_labels: pd.Index | None
-    """The labels of `units` or `covariates`, which data must share if nothing else has any."""
-
-    @property
-    def linearizes(self) -> bool:
-        return _linearizes(self.estimator)
-
-    @cached_property
-    def clusters(self) -> Ints | None:
-        """For each of the n units, the coarsest group that is always assigned together."""
-        return _coarsest_clusters(self.design)
-
-    def labels_for(self, **data: pd.Index | None) -> pd.Index | None:
-        """The order in which to read data that has these labels."""
-        if self.estimand.labels is not None:
-            return self.estimand.labels
-        return shared_labels(**data, **{"the problem's units or covariates": self.mask_labels})
-
-    @cached_property
-    def linked_blocks(self) -> Ints | None:
-        """Each unit's block, if the design has blocks and there is interference."""
-        if self.design.blocks is None or isinstance(self.exposure, OwnArm):
-            return None
-        return Groups.parse(self.design.blocks, "blocks").codes
-
-    def exposures(self, assignments: Ints) -> Ints:
-        """Assignments by covered units: the level that each got, as a position."""
-        return self.exposure._codes(assignments)[:, self.estimand.units]
-
-    def weights(self, assignments: Ints, exposures: Ints) -> Floats:
-        """The estimator's weights on those units; NaN in a row where it is undefined."""
-        return self.estimator.weights(self.estimand, assignments, exposures)
-
-
-def _coarsest_clusters(design: Design) -> Ints | None:
-    if design.clusters is None:
-        return None
-    if isinstance(design, Clustered) and (inner := _coarsest_clusters(design.design)) is not None:
-        return inner[design._groups.codes]
-    return Groups.parse(design.clusters, "clusters").codes
+from optvb.problem.experiment import Experiment, linearizes
 
 
 class Problem(Displayed):
@@ -281,13 +227,6 @@ class Problem(Displayed):
         return Card(title, fields, notes="\n".join(self._provenance._basis_in_words()))
 
 
-def _linearizes(estimator: Estimator) -> bool:
-    """Whether the estimator has residuals, which Horvitz–Thompson and functions do not."""
-    if isinstance(estimator, WeightedMeans):
-        return estimator.ratio
-    return isinstance(estimator, Linearizable)
-
-
 def _is_linearized(estimator: Estimator, variance: str) -> bool:
     as_choice(variance, "variance", ("auto", "exact", "linearized"))
     if variance == "linearized" and not isinstance(estimator, Linearizable):
@@ -298,7 +237,7 @@ def _is_linearized(estimator: Estimator, variance: str) -> bool:
             'has no exact covariance, to bound or to audit against. Use variance="linearized", '
             'and check it with optvb.simulate; or a linear estimator, such as "greg".'
         )
-    return _linearizes(estimator) and variance != "exact"
+    return linearizes(estimator) and variance != "exact"
 
 
 def _check_options(units: Any, margin: Any, min_joint: Any, min_probability: Any) -> None:
@@ -326,7 +265,7 @@ def _moments(
     levels = estimand.levels
     if not isinstance(estimator, Linearizable):
         levels = np.r_[levels, np.setdiff1d(np.arange(len(exposure.levels)), levels)]
-    elif linearized or not _linearizes(estimator):
+    elif linearized or not linearizes(estimator):
         weights = estimator.limiting_weights(estimand)
         return moments.of_fixed_weights(weights, estimand, probabilities)
     elif isinstance(estimator, WeightedMeans) and probabilities.method == "closed_form":

@@ -15,7 +15,7 @@ from optvb.io.saved.exposures import exposure_fields, read_exposure
 from optvb.io.saved.functions import StandIn
 from optvb.io.saved.labels import labels_fields, read_labels
 from optvb.io.saved.records import Fields, Record
-from optvb.problem.problem import Experiment
+from optvb.problem.experiment import Experiment
 
 
 def experiment_fields(experiment: Experiment) -> Fields:

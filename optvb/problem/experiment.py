@@ -1,0 +1,76 @@
+"""The design, exposures, estimand and estimator behind a problem."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from designs.arrays import Floats, Ints
+from designs.classical.clustered import Clustered
+from designs.design import Design
+from designs.exposures.mappings import Exposure, OwnArm
+from designs.inputs import Groups, shared_labels
+from optvb.estimators.base import Estimator, Linearizable
+from optvb.estimators.estimand import Estimand
+from optvb.estimators.linear import WeightedMeans
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What ties a problem's matrices to data."""
+
+    design: Design
+    exposure: Exposure
+    estimand: Estimand
+    estimator: Estimator
+    levels: Ints
+    """The level of each block of the stacked outcomes, as a position in `exposure.levels`."""
+    ignores_level: bool
+    """Whether adding a constant to all outcomes leaves the estimator's variance as it is."""
+    mask_labels: pd.Index | None
+    """The labels of `units` or `covariates`, which data must share if nothing else has any."""
+
+    @property
+    def linearizes(self) -> bool:
+        return linearizes(self.estimator)
+
+    @cached_property
+    def clusters(self) -> Ints | None:
+        """For each of the n units, the coarsest group that is always assigned together."""
+        return _coarsest_clusters(self.design)
+
+    def labels_for(self, **data: pd.Index | None) -> pd.Index | None:
+        """The order in which to read data that has these labels."""
+        if self.estimand.labels is not None:
+            return self.estimand.labels
+        return shared_labels(**data, **{"the problem's units or covariates": self.mask_labels})
+
+    @cached_property
+    def linked_blocks(self) -> Ints | None:
+        """Each unit's block, if the design has blocks and there is interference."""
+        if self.design.blocks is None or isinstance(self.exposure, OwnArm):
+            return None
+        return Groups.parse(self.design.blocks, "blocks").codes
+
+    def exposures(self, assignments: Ints) -> Ints:
+        """Assignments by covered units: the level that each got, as a position."""
+        return self.exposure._codes(assignments)[:, self.estimand.units]
+
+    def weights(self, assignments: Ints, exposures: Ints) -> Floats:
+        """The estimator's weights on those units; NaN in a row where it is undefined."""
+        return self.estimator.weights(self.estimand, assignments, exposures)
+
+
+def _coarsest_clusters(design: Design) -> Ints | None:
+    if design.clusters is None:
+        return None
+    if isinstance(design, Clustered) and (inner := _coarsest_clusters(design.design)) is not None:
+        return inner[design._groups.codes]
+    return Groups.parse(design.clusters, "clusters").codes
+
+
+def linearizes(estimator: Estimator) -> bool:
+    """Whether the estimator has residuals, which Horvitz–Thompson and functions do not."""
+    if isinstance(estimator, WeightedMeans):
+        return estimator.ratio
+    return isinstance(estimator, Linearizable)
