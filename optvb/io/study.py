@@ -76,9 +76,11 @@ def _with_plain_keys(value: Any, parent: str = "") -> Any:
         return value
     if parent in ("designs", "exposures"):
         return {label: _with_plain_keys(table) for label, table in value.items()}
-    keys = list(map(fold, value))
-    pairs = zip(keys if len(set(keys)) == len(keys) else value, value.values(), strict=True)
-    return {key: _with_plain_keys(item, key) for key, item in pairs}
+    folded = list(map(fold, value))
+    return {
+        fold(key) if folded.count(fold(key)) == 1 else key: _with_plain_keys(item, fold(key))
+        for key, item in value.items()
+    }
 
 
 @contextmanager
