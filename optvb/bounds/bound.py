@@ -199,7 +199,9 @@ def require_problem(problem: object) -> None:
 def _as_matrix(problem: Problem, matrix: Any) -> Matrix:
     """Another bound's compact matrix stays compact. It is checked against this problem anyway."""
     compact = isinstance(matrix, Matrix) and not isinstance(matrix, BlockMatrix)
-    if compact and matrix._layout is problem.covariance._layout:
+    # The compact checks read numbers inside the blocks, and take all between them to be zero.
+    plain = compact and matrix._outer is None and matrix.dtype == float
+    if plain and matrix._layout is problem.covariance._layout:
         return matrix
     return _as_blocks(problem, matrix)
 

@@ -88,6 +88,8 @@ class Matrix(np.lib.mixins.NDArrayOperatorsMixin, ABC):
                 f"The matrix has order {len(self):,}, but the other operand has {len(operand):,} "
                 "entries. problem.index lists the entries that are expected."
             )
+        if not operand.size:
+            return operand.astype(np.result_type(self.dtype, operand))
         return self._product(operand.reshape(len(self), -1)).reshape(operand.shape)
 
     def __repr__(self) -> str:

@@ -293,3 +293,17 @@ def test_weights_that_follow_a_covariate():
     design, options = unweighted_regression(x)
     with pytest.raises(optvb.TooLargeError, match="weights differ from unit to unit"):
         optvb.Problem(design, **options)
+
+
+def test_a_matrix_that_is_not_zero_between_strata_is_checked_whole():
+    problem = optvb.Problem(designs.Bernoulli(80), estimator="horvitz_thompson")
+    slack = np.asarray(problem.joint) - np.asarray(problem.covariance)
+    assert np.linalg.eigvalsh(slack)[0] < -1e-4
+    assert not optvb.Bound(problem, problem.joint).certificate.valid
+
+
+def test_a_product_with_no_columns_is_empty():
+    assert (optvb.Problem(designs.Complete(80, 30)).covariance @ np.ones((160, 0))).shape == (
+        160,
+        0,
+    )
