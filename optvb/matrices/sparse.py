@@ -154,7 +154,9 @@ class SparseMatrix(Matrix):
             tables = distant.rows(np.arange(len(distant.terms)))
             lowest = min(table.data.min(initial=0) for _, table in tables)
         order = np.argsort(p)
-        counts = np.searchsorted(p[order], threshold / np.maximum(p * (1 + lowest), 1e-300))
+        # A little wide, since a quotient and a product round differently at the threshold.
+        limits = (1 + 1e-9) * threshold / np.maximum(p * (1 + lowest), 1e-300)
+        counts = np.searchsorted(p[order], limits)
         require_memory(
             100.0 * counts.sum(),
             f"Listing the {counts.sum() // 2:,} pairs that min_joint={threshold:g} may exclude",

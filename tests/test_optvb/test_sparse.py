@@ -154,3 +154,14 @@ def test_a_hub_that_makes_the_covariance_dense_is_named(monkeypatch):
         optvb.Problem(
             design, exposure=designs.NeighborExposure(star), contrast=("direct", "control")
         )
+
+
+@pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
+def test_a_threshold_just_above_a_joint_probability_hides_that_pair_both_ways(both):
+    design = DESIGNS["bernoulli"]
+    joint = np.asarray(both(design)[1].joint)
+    p, above = joint.diagonal(), np.nextafter(joint, 1)
+    tied = (joint == np.outer(p, p)) & (above / p[:, None] == p)
+    k, j = np.argwhere(tied[:100, :100])[0]  # in one connected part
+    compact, whole = both(design, min_joint=above[k, j])
+    assert np.array_equal(compact.unobservable, whole.unobservable)
