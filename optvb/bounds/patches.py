@@ -12,6 +12,7 @@ from scipy import sparse
 
 from designs.arrays import Floats, Ints
 from designs.errors import counted
+from designs.exposures.mappings import OwnArm
 from optvb.bounds.cover import Cover, fits_exact
 from optvb.bounds.objectives import Frobenius, Trace
 from optvb.bounds.outcome import Outcome
@@ -37,8 +38,13 @@ _SETTLED = 1.25
 def applies(problem: Problem, request: Request) -> bool:
     if request.solver != "auto" or not request.suits_patches:
         return request.solver == "patches"
-    large = not fits_exact(problem.covariance._layout)
-    return large and not isinstance(problem.covariance, BlockMatrix)
+    if fits_exact(problem.covariance._layout):
+        return False
+    # A hub can make a network's A dense, but its Ω is still cut well.
+    network = problem._provenance.method == "closed_form" and not isinstance(
+        problem.exposure, OwnArm
+    )
+    return network or not isinstance(problem.covariance, BlockMatrix)
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> Outcome:

@@ -94,7 +94,9 @@ class PatchedMatrix(Matrix):
         if self._slack or covariance is not self._covariance:
             return super()._minus(covariance)
         pieces = self._pieces.pieces
-        return PatchedMatrix(covariance, self._unobservable, pieces, self._added, self._roots, True)
+        S = PatchedMatrix(covariance, self._unobservable, pieces, self._added, self._roots, True)
+        S._hidden = self._hidden
+        return S
 
     def _flaw(self, covariance: Matrix, unobservable: Matrix) -> Flaw | None:
         own = covariance is self._covariance and unobservable is self._unobservable

@@ -12,6 +12,8 @@ from designs.arrays import Floats
 from optvb.solvers.pairs import Pairs
 
 MAX_ITERATIONS = 80
+MOST_PAIRS = 12_000
+"""The largest Newton system that the interior-point methods factor."""
 _LANCZOS_ORDER = 150
 _CHUNK_CELLS = 2**16
 

@@ -9,6 +9,7 @@ import numpy as np
 from designs.arrays import Floats
 from designs.memory import require_memory
 from optvb.solvers import conic, frobenius
+from optvb.solvers.barrier import MOST_PAIRS
 from optvb.solvers.capped import capped
 from optvb.solvers.interior import interior
 from optvb.solvers.linalg import CHEAP_ORDER, blas_threads, is_definite, positive_factor
@@ -19,8 +20,6 @@ from optvb.solvers.repair import repair, young
 from optvb.solvers.splitting import splitting
 from optvb.solvers.tighten import tighten
 
-_MOST_PAIRS = 12_000
-"""The largest Newton system that the interior-point methods factor."""
 _RIDGE = 1e-9
 _SLIVER = 1e-4
 _HUB = 100
@@ -149,7 +148,7 @@ def _candidates(
         return
     norms = [atom for atom in program.atoms if isinstance(atom, Norm)]
     linear = {}
-    if weights is not None and max(map(len, program.pairs)) <= _MOST_PAIRS:
+    if weights is not None and max(map(len, program.pairs)) <= MOST_PAIRS:
         terms = zip(program.atoms, weights.tolist(), strict=True)
         linear = {atom: weight for atom, weight in terms if isinstance(atom, Linear)}
     cells, systems = (sum(float(n) ** 2 for n in x) for x in (orders, map(len, program.pairs)))

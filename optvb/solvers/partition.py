@@ -10,6 +10,8 @@ from designs.arrays import Floats, Ints
 PATCH_ORDER = 200
 """About how many entries have their home in one patch."""
 _LARGEST_PATCH = 500
+_CROWDED = 20
+"""More pairs than this for each entry mark a solid block of Ω, as a large cluster has."""
 
 
 def partition(rows: Ints, columns: Ints, heft: Floats) -> list[Ints]:
@@ -45,8 +47,12 @@ def _parts(rows: Ints, columns: Ints) -> Ints:
 
 
 def _halved(group: Ints, rows: Ints, columns: Ints) -> Iterator[Ints]:
-    if len(np.union1d(rows[group], columns[group])) <= _LARGEST_PATCH:
+    sides = rows[group], columns[group]
+    distinct = [np.unique(side) for side in sides]
+    if (order := len(np.union1d(*distinct))) <= _LARGEST_PATCH:
         yield group
-    else:
-        for half in np.array_split(group, 2):
-            yield from _halved(half, rows, columns)
+        return
+    if len(group) > _CROWDED * order:  # square tiles, since cutting by owner would end in stars
+        group = group[np.argsort(sides[len(distinct[0]) < len(distinct[1])], kind="stable")]
+    for half in np.array_split(group, 2):
+        yield from _halved(half, rows, columns)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from designs.arrays import Bools, Floats
+from optvb.solvers.barrier import MOST_PAIRS
 from optvb.solvers.interior import interior
 from optvb.solvers.linalg import blas_threads, is_definite, unit_for
 from optvb.solvers.monitor import Monitor
@@ -19,6 +20,12 @@ from optvb.solvers.repair import repair
 _RIDGE = 1e-4
 _FAINT = 1e-3
 """A Frobenius term with less than this share of the slope is left out."""
+_FEW_PAIRS = 2000
+_PAIRS_PER_ENTRY = 10
+_STAND_IN = 2.0
+"""The interior-point method is cubic in the pairs. Where they are many, as in large clusters, a
+Frobenius term lets Newton's method take its place. At Young's slack it has this many times the
+linear term's slope."""
 
 
 @dataclass(frozen=True)
@@ -70,14 +77,16 @@ class Patch:
             )
 
     def _factors(self, R: Floats, pairs: Pairs, monitor: Monitor) -> tuple[Floats, Floats | None]:
-        W, size = self.W, R.diagonal() + self.young
-        if W is not None and self.q * np.median(size) <= _FAINT * np.median(W.diagonal()):
+        W, q, size = self.W, self.q, R.diagonal() + self.young
+        if W is not None and q * np.median(size) <= _FAINT * np.median(W.diagonal()):
             W = W / (W.diagonal().max() or 1.0)
-            W = W if is_definite(W) else W + _RIDGE * np.eye(len(W))
-            unit = unit_for(size)
-            return interior(pairs.of(R) / unit, W, pairs, monitor)[0] * np.sqrt(unit), None
+            if len(pairs) <= np.clip(_PAIRS_PER_ENTRY * len(R), _FEW_PAIRS, MOST_PAIRS):
+                W = W if is_definite(W) else W + _RIDGE * np.eye(len(W))
+                unit = unit_for(size)
+                return interior(pairs.of(R) / unit, W, pairs, monitor)[0] * np.sqrt(unit), None
+            q = _STAND_IN / np.median(size)
         if W is not None:  # complete the square
-            R = R + W * ~self.unobservable / self.q
+            R = R + W * ~self.unobservable / q
         unit = unit_for(R.diagonal() + self.young)
         V, U = next(newton(R / unit, pairs, monitor, rough=True))
         return V * np.sqrt(unit), U.astype(float) * np.sqrt(unit) if W is None else None

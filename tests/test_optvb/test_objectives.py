@@ -198,7 +198,7 @@ def test_an_irrational_exponent():
 
 
 def test_too_many_pairs_for_an_interior_point_method(monkeypatch):
-    monkeypatch.setattr(general, "_MOST_PAIRS", 0)
+    monkeypatch.setattr(general, "MOST_PAIRS", 0)
     assert T(optvb.optimize(PROBLEMS["clusters"], T)) == pytest.approx(
         optimum("clusters", "target")
     )

@@ -13,6 +13,7 @@ import designs
 import optvb
 from optvb import Frobenius, Targeted, Trace
 from optvb.bounds import cover
+from optvb.matrices import BlockMatrix
 from optvb.matrices.patched import PatchedMatrix
 from optvb.matrices.pieces import Piece
 from optvb.solvers import partition
@@ -181,3 +182,41 @@ def test_large_sparse_matrices_of_ones_own_are_patched_too():
     own, designed = (optvb.optimize(each, n_jobs=1) for each in (problem, source))
     assert own.certificate.solver == "patches"
     assert Frobenius()(own) == pytest.approx(Frobenius()(designed))
+
+
+def test_auto_patches_a_network_that_a_hub_makes_dense(monkeypatch):
+    graph = nx.cycle_graph(100)
+    graph.add_edges_from((0, unit) for unit in range(1, 100))
+    problem = optvb.Problem(
+        designs.Bernoulli(100, 0.2),
+        exposure=designs.NeighborExposure(graph),
+        contrast=("direct", "control"),
+        units=np.arange(100) > 0,
+    )
+    assert isinstance(problem.covariance, BlockMatrix)
+    monkeypatch.setattr(cover, "LARGEST_EXACT", 150)
+    bound = optvb.optimize(problem)
+    assert bound.certificate.solver == "patches"
+    assert_valid(bound)
+
+
+@pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
+def test_large_clusters_need_no_newton_system_on_all_their_pairs(monkeypatch):
+    monkeypatch.setattr(partition, "PATCH_ORDER", 200)
+    problem = optvb.Problem(designs.Clustered(np.arange(150) // 50, designs.Complete(3, 1)))
+    target = Targeted.from_covariates(np.random.default_rng(0).normal(size=150))
+    tracemalloc.start()
+    bound = optvb.optimize(problem, target, solver="patches", n_jobs=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 50**4  # the system of one cluster's pairs
+    assert_valid(bound)
+    assert target(bound) < 0.1 * target(optvb.aronow_samii(problem))
+
+
+def test_a_solid_block_of_pairs_is_cut_into_tiles(monkeypatch):
+    monkeypatch.setattr(partition, "PATCH_ORDER", 10**4)
+    rows, columns = np.indices((600, 600)).reshape(2, -1)
+    groups = partition.partition(rows, columns + 600, np.ones(1200))
+    assert np.array_equal(np.sort(np.concatenate(groups)), np.arange(600**2))
+    assert len(groups) == 8
