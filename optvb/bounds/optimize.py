@@ -90,14 +90,10 @@ def _unreduced(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
 
 
 def _frobenius(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
-    # The gap is proved for ‖B‖², and a higher power magnifies it at most by the exponents' ratio.
-    factor, solver = max(request.objective._degree / 2, 1), request.built_in_solver
-    finer = replace(monitor, tolerance=request.tolerance / factor)
+    solver = request.built_in_solver
+    finer = replace(monitor, tolerance=request.tolerance / request.magnification)
     matrix, quality = frobenius_bound(problem, solver, finer, request.workers)
-    gap = min(factor * quality.gap, 1.0)
-    met = max(gap, quality.residual) <= request.tolerance
-    shortfall = None if met else f"a gap of {gap:.1e} and a residual of {quality.residual:.1e}"
-    return Outcome(matrix, solver, quality.residual, gap, met, shortfall)
+    return Outcome.of_frobenius(matrix, solver, quality, request)
 
 
 def _general(problem: Problem, request: Request, monitor: Monitor) -> Outcome:

@@ -51,10 +51,7 @@ def split(problem: Problem) -> tuple[float, list[Constraints]]:
 def _frobenius(constraints: list[Constraints], request: Request, monitor: Monitor) -> Outcome:
     solved = [frobenius.solve(*part) for part in each_piece(constraints, monitor)]
     quality = Quality.total([quality for _, quality in solved])
-    gap = min(max(request.objective._degree / 2, 1) * quality.gap, 1.0)
-    met = max(gap, quality.residual) <= request.tolerance
-    shortfall = None if met else f"a gap of {gap:.1e} and a residual of {quality.residual:.1e}"
-    return Outcome([B for B, _ in solved], "native", quality.residual, gap, met, shortfall)
+    return Outcome.of_frobenius([B for B, _ in solved], "native", quality, request)
 
 
 def _general(

@@ -77,6 +77,11 @@ class Request:
         return not self.is_custom and set(self.objective._atoms) == {Frobenius()}
 
     @property
+    def magnification(self) -> float:
+        """Of a gap proved for ‖B‖²: a higher power magnifies it at most by the exponents' ratio."""
+        return max(self.objective._degree / 2, 1)
+
+    @property
     def suits_patches(self) -> bool:
         atoms = self.objective._atoms
         return not self.is_custom and all(atom == Frobenius() or is_linear(atom) for atom in atoms)
