@@ -1,6 +1,6 @@
 """Classical designs at a million units, from design to interval: `python -m benchmarks.symmetry`.
 
-Each case runs in a fresh process, whose peak memory includes Python and its libraries.
+Each figure is the median of three fresh processes, whose peak memory includes Python itself.
 """
 
 import multiprocessing
@@ -63,7 +63,10 @@ def main() -> None:
     fresh = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, fresh, max_tasks_per_child=1) as pool:
         for name in DESIGNS:
-            small, large = (pool.submit(measure, name, n).result() for n in (10**5, 10**6))
+            small, large = (
+                sorted(pool.submit(measure, name, n).result() for _ in range(3))[1]
+                for n in (10**5, 10**6)
+            )
             costs = [f"{seconds:.2f} s, {memory:.2f} GB" for seconds, memory, _ in (small, large)]
             growth = f"{large[0] / small[0]:.1f}, {large[1] / small[1]:.1f}"
             print_row([name, *costs, growth, f"{large[2]:.0e}"])

@@ -1,6 +1,6 @@
 """Symmetric matrices stored as dense diagonal blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from optvb.matrices.base import Flaw, Matrix
 from optvb.matrices.form import Form
 from optvb.matrices.layout import Layout
 from optvb.solvers.verify import negative_eigenvalue
+
+_WORTH_A_LOOP = 200
 
 
 class BlockMatrix(Matrix):
@@ -96,22 +98,20 @@ class BlockMatrix(Matrix):
 
         The divisor has the same layout. Entries where it is zero are left out.
         """
-        position, size = np.cumsum(entries) - 1, int(entries.sum())
+        position, size = (np.cumsum(entries) - 1).astype(np.int32), int(entries.sum())
         data, columns, lengths, rows = [], [], [], []
-        for number, stack in enumerate(self._layout.stacks):
-            chosen = entries[stack]
-            block, place = np.nonzero(chosen)
-            values = self._blocks[number][block, place]
-            keep = chosen[block] & (values != 0)
+        for number, cells, row, column in self._rows_of(entries):
+            values = self._blocks[number][cells]
+            keep = entries[column] & (values != 0)
             if divisor is None:
                 data.append(values[keep])
             else:
-                below = divisor._blocks[number][block, place]
+                below = divisor._blocks[number][cells]
                 keep &= below != 0
                 data.append(values[keep] / below[keep])
-            columns.append(position.astype(np.int32)[stack][block][keep])
+            columns.append(np.broadcast_to(position[column], keep.shape)[keep])
             lengths.append(keep.sum(axis=1))
-            rows.append(position[stack[block, place]])
+            rows.append(position[row])
         starts = np.r_[0, np.cumsum(np.concatenate(lengths))]
         parts = np.concatenate(data), np.concatenate(columns), starts
         matrix = sparse.csr_array(parts, shape=(size, size))
@@ -120,6 +120,18 @@ class BlockMatrix(Matrix):
             if len(rows) == len(self._blocks[0]) == 1
             else matrix[np.argsort(np.concatenate(rows))]
         )
+
+    def _rows_of(self, entries: Bools) -> Iterator[tuple[int, tuple[Any, ...], Ints, Ints]]:
+        """Some rows at a time: their stack, their cells in it, and those cells' rows and columns."""
+        for number, stack in enumerate(self._layout.stacks):
+            chosen = entries[stack]
+            if stack.shape[1] < _WORTH_A_LOOP:
+                block, place = np.nonzero(chosen)
+                yield number, (block, place), stack[block, place], stack[block]
+                continue
+            for block, places in enumerate(map(np.flatnonzero, chosen)):
+                indices = stack[block, places]
+                yield number, (block, places[:, None], places), indices, indices
 
     def _heft(self) -> Floats:
         heft = np.empty(len(self))

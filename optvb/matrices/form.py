@@ -1,8 +1,10 @@
 """Quadratic forms on the observed outcomes, kept as a sparse part plus a factored one."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -30,6 +32,10 @@ class Form:
         return product if self.F is None else product + self.F @ (self.T @ (self.F.T @ right))
 
     def diagonal(self) -> Floats:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Floats:
         diagonal = self.E.diagonal()
         if self.F is None or self.T is None:
             return diagonal
@@ -39,7 +45,7 @@ class Form:
         left = np.repeat(np.arange(F.nnz), lengths[row])
         right = F.indptr[row[left]] + np.arange(len(left)) - np.searchsorted(left, left)
         width = np.int64(F.shape[1])
-        cells, place = np.unique(F.indices[left] * width + F.indices[right], return_inverse=True)
+        place, cells = pd.factorize(F.indices[left] * width + F.indices[right])
         terms = F.data[left] * F.data[right] * lookup(self.T, *np.divmod(cells, width))[place]
         return diagonal + np.bincount(row[left], terms, len(self))
 
