@@ -122,16 +122,16 @@ class BlockMatrix(Matrix):
         )
 
     def _rows_of(self, entries: Bools) -> Iterator[tuple[int, tuple[Any, ...], Ints, Ints]]:
-        """Some rows at a time: their stack, their cells in it, and those cells' rows and columns."""
+        """Some rows at a time: their stack, their cells in it, and the cells' rows and columns."""
         for number, stack in enumerate(self._layout.stacks):
             chosen = entries[stack]
             if stack.shape[1] < _WORTH_A_LOOP:
                 block, place = np.nonzero(chosen)
                 yield number, (block, place), stack[block, place], stack[block]
                 continue
-            for block, places in enumerate(map(np.flatnonzero, chosen)):
-                indices = stack[block, places]
-                yield number, (block, places[:, None], places), indices, indices
+            for slot, places in enumerate(map(np.flatnonzero, chosen)):
+                indices = stack[slot, places]
+                yield number, (slot, places[:, None], places), indices, indices
 
     def _heft(self) -> Floats:
         heft = np.empty(len(self))
