@@ -12,7 +12,7 @@ from designs.arrays import Floats
 from designs.errors import InputError
 from designs.memory import require_memory
 from optvb.errors import SolverError
-from optvb.solvers.linalg import positive_factor
+from optvb.solvers.linalg import positive_factor, unit_for
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
 from optvb.solvers.program import Blocks, Candidate, Linear, Norm, Program
@@ -22,6 +22,9 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
     "clarabel": [{"tol_gap_abs": t, "tol_gap_rel": t, "tol_feas": t} for t in (1e-9, 1e-12)],
 }
 _TIME_LIMITS = {"scs": "time_limit_secs", "clarabel": "time_limit"}
+_RESCALINGS = 3
+_RESCALED_ORDER = 30
+"""A change of units has N⁴ coefficients."""
 
 
 def require_room(solver: str, cones: Sequence[int], native: bool = True) -> None:
@@ -91,10 +94,35 @@ def frobenius(
 
 
 def general(solver: str, program: Program, monitor: Monitor) -> Iterator[Candidate]:
+    """Candidates, for as long as they are asked for.
+
+    A singular target can want a slack thousands of times the covariance, on which the solvers
+    stall. Small programs are then solved again, in units in which the last slack is about I.
+    """
+    last = None
+    for last in _scaled(solver, program, [None] * len(program.A), monitor):
+        yield last
+    for _ in range(_RESCALINGS if max(map(len, program.A)) <= _RESCALED_ORDER else 0):
+        if last is None or monitor.expired:
+            return
+        units = [
+            np.linalg.cholesky(V @ V.T + unit_for(A.diagonal()) * np.eye(len(A)))
+            for A, V in zip(program.A, last.V, strict=True)
+        ]
+        try:
+            for last in _scaled(solver, program, units, monitor):
+                yield last
+        except (SolverError, InputError):  # the earlier candidates stand, with their proven gap
+            return
+
+
+def _scaled(
+    solver: str, program: Program, units: Sequence[Floats | None], monitor: Monitor
+) -> Iterator[Candidate]:
     """Ever better candidates. Each atom sees a copy of B, whose multiplier is its subgradient."""
     import cvxpy as cp
 
-    B, validity = zip(*map(valid_bound, program.A, program.pairs), strict=True)
+    B, validity = zip(*map(valid_bound, program.A, program.pairs, units), strict=True)
     constraints = [constraint for some in validity for constraint in some]
     values, linear = (
         [],
@@ -128,17 +156,21 @@ def general(solver: str, program: Program, monitor: Monitor) -> Iterator[Candida
             else:
                 G[atom] = duals if atom.entrywise else [(dual + dual.T) / 2 for dual in duals]
         V = [positive_factor(X.value - A) for X, A in zip(B, program.A, strict=True)]
-        yield Candidate(
-            V, [positive_factor(some[0].dual_value.copy()) for some in validity], G, weights
-        )
+        U = [positive_factor(some[0].dual_value.copy()) for some in validity]
+        U = [u if T is None else np.linalg.solve(T.T, u) for u, T in zip(U, units, strict=True)]
+        yield Candidate(V, U, G, weights)
 
 
-def valid_bound(A: Floats, pairs: Pairs) -> tuple[Any, list[Any]]:
-    """A variable B, and the constraints that make it valid, the semidefinite one first."""
+def valid_bound(A: Floats, pairs: Pairs, unit: Floats | None = None) -> tuple[Any, list[Any]]:
+    """B, and the constraints that make it valid, the semidefinite one first.
+
+    The variable is B itself or, given a `unit` T, the X of B = A + TXTᵀ.
+    """
     import cvxpy as cp
 
-    B = cp.Variable(A.shape, symmetric=True)
-    return B, [B >> A] + ([B[pairs.rows, pairs.columns] == 0] if len(pairs) else [])
+    X = cp.Variable(A.shape, symmetric=True)
+    B, definite = (X, X >> A) if unit is None else (A + unit @ X @ unit.T, X >> 0)
+    return B, [definite] + ([B[pairs.rows, pairs.columns] == 0] if len(pairs) else [])
 
 
 def norm_expression(norm: Norm, blocks: Sequence[Any], constraints: list[Any]) -> Any:
