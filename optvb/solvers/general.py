@@ -24,6 +24,9 @@ _RIDGE = 1e-9
 _SLIVER = 1e-4
 _HUB = 100
 _OPERATOR = Norm(math.inf)
+_SINGULAR = (
+    "The target is singular, so the gap is among bounds with at most twice this slack's trace."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,10 @@ class Solution:
     admissible: bool = False
     """Whether no more than a sliver of slack can be removed."""
     note: str | None = None
+
+    def can_replace(self, other: "Solution", tolerance: float) -> bool:
+        """Whether this is as near the optimum. A missed tolerance leaves room for rounding."""
+        return self.gap <= (tolerance if other.gap <= tolerance else 1.01 * other.gap)
 
 
 def solve(program: Program, solver: str, monitor: Monitor) -> Solution:
@@ -87,9 +94,8 @@ def _made_admissible(
             for A, pairs, part in zip(program.A, program.pairs, found, strict=True)
         ]
         smaller = judge.scored(replace(solution, B=B, V=None, value=judge.value(B)))
-        if smaller.gap > max(solution.gap, monitor.tolerance) or not any(
-            part.lower for part in found
-        ):
+        removed = any(part.lower for part in found)
+        if not (removed and smaller.can_replace(solution, monitor.tolerance)):
             break
         solution = smaller
     return solution
@@ -193,17 +199,20 @@ def _linear(
     W = program.target(dict(zip(atoms, weights.tolist(), strict=True)))
     unit = max(block.diagonal().max() for block in W) or 1.0
     ridge = 0.0 if all(map(is_definite, W)) else _RIDGE
-    atom = Linear([block / unit + ridge * np.eye(len(block)) for block in W], definite=True)
-    merged = replace(
-        program,
-        atoms=[atom],
-        combine=lambda t: (t[0], np.ones(1)),
-        express=sum,
-        floor=program.floor if ridge else 0.0,
-    )
     finer = replace(monitor, tolerance=monitor.tolerance / 4)
-    found = _Judge(merged).best(_candidates(merged, np.ones(1), solver, finer), finer)
 
+    def with_ridge(ridge: float) -> Solution:
+        atom = Linear([block / unit + ridge * np.eye(len(block)) for block in W], definite=True)
+        merged = replace(
+            program,
+            atoms=[atom],
+            combine=lambda t: (t[0], np.ones(1)),
+            express=sum,
+            floor=program.floor if ridge else 0.0,
+        )
+        return _Judge(merged).best(_candidates(merged, np.ones(1), solver, finer), finer)
+
+    found = with_ridge(ridge)
     values = program.measure(found.B)
     level, slopes = program.combine(values)
     # Removable slack Q would lower the merged objective by at least ridge · tr Q.
@@ -212,14 +221,19 @@ def _linear(
     solution = judge.scored(replace(found, value=level, lower=judge.base, admissible=admissible))
     if solution.gap <= monitor.tolerance and ridge:
         return solution
-    # No valid bound, or with a ridge none of at most twice this trace, has a lower ⟨S, W⟩.
-    lowest = unit * (found.lower - 2 * ridge * trace)
     reached = inner(W, list(map(np.subtract, found.B, program.A)))
-    lower = max(level - slopes.max() * (reached - lowest), judge.base)
-    note = (
-        "The target is singular, so the gap is among bounds with at most twice this slack's trace."
-    )
-    return judge.scored(replace(solution, lower=lower, note=note if ridge else None))
+
+    def limited(solution: Solution, limit: float, ridge: float) -> Solution:
+        # No valid bound, or with a ridge none of at most twice this trace, has a lower ⟨S, W⟩.
+        lowest = unit * (limit - 2 * ridge * trace)
+        lower = max(level - slopes.max() * (reached - lowest), solution.lower)
+        return judge.scored(replace(solution, lower=lower, note=_SINGULAR if ridge else None))
+
+    solution = limited(solution, found.lower, ridge)
+    if ridge and found.gap <= finer.tolerance and solution.gap > monitor.tolerance:
+        # The ridge itself used up the tolerance. A fainter one proves more of the same bound.
+        solution = limited(solution, with_ridge(ridge / 100).lower, ridge / 100)
+    return solution
 
 
 def _tightened(program: Program, solution: Solution, monitor: Monitor, judge: _Judge) -> Solution:
@@ -236,6 +250,6 @@ def _tightened(program: Program, solution: Solution, monitor: Monitor, judge: _J
             solution, B=list(B), V=None, residual=max(residuals), admissible=all(proofs)
         )
         tight = judge.scored(replace(changed, value=judge.value(changed.B)))
-        if tight.admissible and tight.gap <= max(solution.gap, monitor.tolerance):
+        if tight.admissible and tight.can_replace(solution, monitor.tolerance):
             return tight
     return solution

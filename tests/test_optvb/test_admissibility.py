@@ -124,6 +124,16 @@ def test_a_hub_does_not_leave_removable_slack_on_the_others(objective):
 
 
 @pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
+@pytest.mark.parametrize("seed", [5, 7, 9])
+def test_slack_is_removed_where_the_objective_changes_only_by_rounding(seed):
+    graph = nx.disjoint_union(nx.star_graph(28), nx.watts_strogatz_graph(10, 4, 0.2, seed=seed))
+    bound = optvb.optimize(oracle.network_problem(39, graph, p=0.5), optvb.Operator())
+    report = optvb.check_admissibility(bound)
+    assert report.excess < 1e-3 * np.trace(bound.slack)
+    assert report.verdict != "inadmissible"
+
+
+@pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
 def test_admissibility_is_claimed_only_where_it_can_be_proved():
     graph = nx.disjoint_union(nx.star_graph(28), nx.cycle_graph(10))
     bound = optvb.optimize(oracle.network_problem(39, graph, p=0.5), optvb.Operator())

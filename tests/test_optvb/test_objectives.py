@@ -127,6 +127,17 @@ def test_every_solver_on_every_objective(problem, name, solver):
     assert objective(bound) == pytest.approx(optimum(problem, name), abs=tolerance * young)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_solvers_agree_on_a_slack_far_larger_than_the_covariance(seed):
+    guesses = np.random.default_rng(seed).normal(size=(7, 12))
+    problem, target = PROBLEMS["network"], Targeted(guesses.T @ guesses)
+    bounds = [optvb.optimize(problem, target, solver=name) for name in ("auto", "scs", "clarabel")]
+    for bound in bounds:
+        oracle.assert_valid(bound)
+        assert bound.certificate.gap <= 1e-6
+    assert np.ptp(list(map(target, bounds))) <= 1e-6 * target(optvb.aronow_samii(problem))
+
+
 @pytest.mark.parametrize(
     "name", ["trace", "schatten 4", "target + operator", "operator + frobenius", "nested"]
 )

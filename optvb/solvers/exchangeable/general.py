@@ -71,6 +71,6 @@ def _made_admissible(program: ReducedProgram, solution: Solution, monitor: Monit
         B.append(entries)
         admissible &= bool(proved)
     tight = _scored(program, B, solution.lower, solution.residual)
-    if tight.gap > max(solution.gap, monitor.tolerance):
+    if not tight.can_replace(solution, monitor.tolerance):
         return solution
     return replace(tight, admissible=admissible)
