@@ -23,26 +23,33 @@ def over_clusters(
         stop: One more than the last i.
         room: At least the number of pairs.
     """
-    first, second, sums = np.empty(room, np.int64), np.empty(room, np.int64), np.zeros((room, 4))
-    place = np.full(len(rows.starts) - 1, -1)
+    first, second, sums = np.empty(room, np.int64), np.empty(room, np.int64), np.empty((4, room))
+    totals, seen_by = np.zeros((len(rows.starts) - 1, 4)), np.full(len(rows.starts) - 1, -1)
+    starts, ends, weights = columns
     count = 0
     for i in range(start, stop):
         own = count
         for edge in range(rows.starts[i], rows.starts[i + 1]):
             cluster, a = rows.ends[edge], rows.weights[edge]
-            for other in range(columns.starts[cluster + 1] - 1, columns.starts[cluster] - 1, -1):
-                j, b = columns.ends[other], columns.weights[other]
-                if j < i:
+            ab, abb = a * cumulants[cluster, 0], a * cumulants[cluster, 1]
+            aab, aabb = a * abb, a * a * cumulants[cluster, 2]
+            for other in range(starts[cluster + 1] - 1, starts[cluster] - 1, -1):
+                if ends[np.uint64(other)] < i:
                     break
-                if place[j] < own:
-                    first[count], second[count], place[j] = i, j, count
+                # Unsigned indices spare a test for negative ones.
+                j, b = np.uint64(ends[np.uint64(other)]), weights[np.uint64(other)]
+                if seen_by[j] != i:
+                    second[count], seen_by[j] = j, i
                     count += 1
-                pair, ab = place[j], a * b
-                sums[pair, 0] += ab * cumulants[cluster, 0]
-                sums[pair, 1] += ab * a * cumulants[cluster, 1]
-                sums[pair, 2] += ab * b * cumulants[cluster, 1]
-                sums[pair, 3] += ab * ab * cumulants[cluster, 2]
-    return first[:count], second[:count], sums[:count].T.copy()
+                totals[j, 0] += ab * b
+                totals[j, 1] += aab * b
+                totals[j, 2] += abb * b * b
+                totals[j, 3] += aabb * b * b
+        for pair in range(own, count):
+            first[pair] = i
+            for kind in range(4):
+                sums[kind, pair], totals[second[pair], kind] = totals[second[pair], kind], 0.0
+    return first[:count], second[:count], sums[:, :count].copy()
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
