@@ -22,7 +22,7 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
     "clarabel": [{"tol_gap_abs": t, "tol_gap_rel": t, "tol_feas": t} for t in (1e-9, 1e-12)],
 }
 _TIME_LIMITS = {"scs": "time_limit_secs", "clarabel": "time_limit"}
-_RESCALINGS = 3
+_RESCALINGS = 5
 _RESCALED_ORDER = 30
 """A change of units has N⁴ coefficients."""
 
@@ -48,12 +48,12 @@ def cones_for(atom: Linear | Norm, order: int) -> list[int]:
     return [order] if math.isinf(atom.p) else [2 * order] * len(_halvings(atom.p))
 
 
-def attempts(solver: str, problem: Any, monitor: Monitor) -> Iterator[None]:
+def attempts(solver: str, problem: Any, monitor: Monitor, first: int = 0) -> Iterator[None]:
     """Solve at ever tighter settings, pausing whenever the variables hold an answer."""
     import cvxpy as cp
 
     answered, failure = False, None
-    for settings in SETTINGS[solver]:
+    for settings in SETTINGS[solver][first:]:
         if math.isfinite(monitor.deadline):
             settings = settings | {_TIME_LIMITS[solver]: max(monitor.remaining, 1e-3)}
         try:
@@ -97,27 +97,27 @@ def general(solver: str, program: Program, monitor: Monitor) -> Iterator[Candida
     """Candidates, for as long as they are asked for.
 
     A singular target can want a slack thousands of times the covariance, on which the solvers
-    stall. Small programs are then solved again, in units in which the last slack is about I.
+    stall. Small programs are then solved again, in units that make the last slack about I and its
+    objective 1, and at the tightest settings, since its admissibility is hard to prove otherwise.
     """
-    last = None
-    for last in _scaled(solver, program, [None] * len(program.A), monitor):
+    last, size = None, program.combine(program.at_aronow_samii)[0]
+    for last in _scaled(solver, program, [None] * len(program.A), size, monitor):
         yield last
     for _ in range(_RESCALINGS if max(map(len, program.A)) <= _RESCALED_ORDER else 0):
         if last is None or monitor.expired:
             return
-        units = [
-            np.linalg.cholesky(V @ V.T + unit_for(A.diagonal()) * np.eye(len(A)))
-            for A, V in zip(program.A, last.V, strict=True)
-        ]
+        blocks = [(A, V @ V.T) for A, V in zip(program.A, last.V, strict=True)]
+        units = [np.linalg.cholesky(S + unit_for(A.diagonal()) * np.eye(len(A))) for A, S in blocks]
+        size = program.combine(program.measure([A + S for A, S in blocks]))[0]
         try:
-            for last in _scaled(solver, program, units, monitor):
+            for last in _scaled(solver, program, units, size, monitor):
                 yield last
         except (SolverError, InputError):  # the earlier candidates stand, with their proven gap
             return
 
 
 def _scaled(
-    solver: str, program: Program, units: Sequence[Floats | None], monitor: Monitor
+    solver: str, program: Program, units: Sequence[Floats | None], size: float, monitor: Monitor
 ) -> Iterator[Candidate]:
     """Ever better candidates. Each atom sees a copy of B, whose multiplier is its subgradient."""
     import cvxpy as cp
@@ -144,9 +144,8 @@ def _scaled(
             value = norm_expression(atom, copies, constraints)
         constraints += ties[atom]
         values.append(value)
-    unit = program.combine(program.at_aronow_samii)[0] or 1.0
-    problem = cp.Problem(cp.Minimize(program.express(values) / unit), constraints)
-    for _ in attempts(solver, problem, monitor):
+    problem = cp.Problem(cp.Minimize(program.express(values) / (size or 1.0)), constraints)
+    for _ in attempts(solver, problem, monitor, first=0 if units[0] is None else -1):
         G: dict[Norm, Blocks] = {}
         weights: dict[Linear, float] = {}
         for atom in program.atoms:
