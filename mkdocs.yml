@@ -3,6 +3,7 @@ site_description: Honest standard errors for randomized experiments
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [site.css]
 nav:
   - Concepts: index.md
   - Command line: command-line.md
@@ -46,6 +47,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_labels: false
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true
