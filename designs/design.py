@@ -37,7 +37,9 @@ class Design(ABC):
 
     def __init__(self, n: int, arms: int, labels: pd.Index | None = None) -> None:
         self.n = n
+        """The number of units."""
         self.arms = arms
+        """The number of arms."""
         self.labels = labels
         """The units' labels, if the design was built from labelled input."""
         self.blocks: Array | None = None

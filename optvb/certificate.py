@@ -66,7 +66,9 @@ class Certificate(Provenance):
     violation: str | None
     """Why the bound is invalid, or None."""
     objective: str | None = None
+    """What was minimized, or None if B was not optimized."""
     solver: str | None = None
+    """The solver that found B, or None if it was not optimized."""
     gap: float | None = None
     """A proven limit on (f(B) − optimum) / (f(B) − f(A)), or None if B was not optimized."""
     residual: float | None = None

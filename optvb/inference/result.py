@@ -36,25 +36,34 @@ class Result(Exportable):
     """An effect estimate, with the uncertainty that a variance bound gives it."""
 
     estimate: float
+    """The estimated effect."""
     variance: float
     """The estimate of the bound. It can be negative; `std_error` then has another source."""
     std_error: float
+    """The standard error behind the interval and the p-value."""
     df: float
     """Degrees of freedom of Student's t; infinite where the interval is normal."""
     confidence_level: float
+    """The level of `conf_int`, such as 0.95."""
     term: str
+    """The contrast, in words."""
     outcome: str
+    """The outcome's name."""
     estimator: str
+    """The estimator's name."""
     bound: str
+    """The bound's name."""
     counts: dict[Hashable, int]
     """How many of the covered units got each exposure."""
     certificate: Certificate
+    """What was checked of the bound, and what it rests on."""
     _design_caveat: str | None = None
     """Of the certificate's notes, the one that concerns a reader rather than the solver."""
     _caveat: ClassVar[str] = COVERAGE_CAVEAT
 
     @property
     def statistic(self) -> float:
+        """The estimate over its standard error."""
         if self.std_error == 0:
             return math.copysign(math.inf, self.estimate) if self.estimate else 0.0
         return self.estimate / self.std_error
