@@ -48,12 +48,12 @@ def cones_for(atom: Linear | Norm, order: int) -> list[int]:
     return [order] if math.isinf(atom.p) else [2 * order] * len(_halvings(atom.p))
 
 
-def attempts(solver: str, problem: Any, monitor: Monitor, first: int = 0) -> Iterator[None]:
+def attempts(solver: str, problem: Any, monitor: Monitor, tightest: bool = False) -> Iterator[None]:
     """Solve at ever tighter settings, pausing whenever the variables hold an answer."""
     import cvxpy as cp
 
     answered, failure = False, None
-    for settings in SETTINGS[solver][first:]:
+    for settings in SETTINGS[solver][-1:] if tightest else SETTINGS[solver]:
         if math.isfinite(monitor.deadline):
             settings = settings | {_TIME_LIMITS[solver]: max(monitor.remaining, 1e-3)}
         try:
@@ -100,28 +100,37 @@ def general(solver: str, program: Program, monitor: Monitor) -> Iterator[Candida
     stall. Small programs are then solved again, in units that make the last slack about I and its
     objective 1, and at the tightest settings, since its admissibility is hard to prove otherwise.
     """
-    last, size = None, program.combine(program.at_aronow_samii)[0]
-    for last in _scaled(solver, program, [None] * len(program.A), size, monitor):
-        yield last
-    for _ in range(_RESCALINGS if max(map(len, program.A)) <= _RESCALED_ORDER else 0):
-        if last is None or monitor.expired:
-            return
-        blocks = [(A, V @ V.T) for A, V in zip(program.A, last.V, strict=True)]
-        units = [np.linalg.cholesky(S + unit_for(A.diagonal()) * np.eye(len(A))) for A, S in blocks]
-        size = program.combine(program.measure([A + S for A, S in blocks]))[0]
+    last = None
+    rescalings = _RESCALINGS if max(map(len, program.A)) <= _RESCALED_ORDER else 0
+    for _ in range(1 + rescalings):
+        previous = last
         try:
-            for last in _scaled(solver, program, units, size, monitor):
+            for last in _scaled(solver, program, previous, monitor):
                 yield last
-        except (SolverError, InputError):  # the earlier candidates stand, with their proven gap
+        except (SolverError, InputError):
+            if previous is None:
+                raise
+            return  # the earlier candidates stand, with their proven gap
+        if monitor.expired:
             return
+
+
+def _units(program: Program, previous: Candidate | None) -> tuple[Sequence[Floats | None], float]:
+    """Each block's unit for `valid_bound`, and the objective's."""
+    if previous is None:
+        return [None] * len(program.A), program.combine(program.at_aronow_samii)[0]
+    blocks = [(A, V @ V.T) for A, V in zip(program.A, previous.V, strict=True)]
+    units = [np.linalg.cholesky(S + unit_for(A.diagonal()) * np.eye(len(A))) for A, S in blocks]
+    return units, program.combine(program.measure([A + S for A, S in blocks]))[0]
 
 
 def _scaled(
-    solver: str, program: Program, units: Sequence[Floats | None], size: float, monitor: Monitor
+    solver: str, program: Program, previous: Candidate | None, monitor: Monitor
 ) -> Iterator[Candidate]:
     """Ever better candidates. Each atom sees a copy of B, whose multiplier is its subgradient."""
     import cvxpy as cp
 
+    units, size = _units(program, previous)
     B, validity = zip(*map(valid_bound, program.A, program.pairs, units), strict=True)
     constraints = [constraint for some in validity for constraint in some]
     values, linear = (
@@ -145,7 +154,7 @@ def _scaled(
         constraints += ties[atom]
         values.append(value)
     problem = cp.Problem(cp.Minimize(program.express(values) / (size or 1.0)), constraints)
-    for _ in attempts(solver, problem, monitor, first=0 if units[0] is None else -1):
+    for _ in attempts(solver, problem, monitor, tightest=previous is not None):
         G: dict[Norm, Blocks] = {}
         weights: dict[Linear, float] = {}
         for atom in program.atoms:

@@ -89,13 +89,14 @@ def _made_admissible(
         ]
         if sum(part.upper for part in found) <= _SLIVER * sum(map(np.trace, slacks)):
             return replace(solution, admissible=True)
+        if not any(part.lower for part in found):
+            break
         B = [
             repair(A, pairs, part.remaining)[0]
             for A, pairs, part in zip(program.A, program.pairs, found, strict=True)
         ]
         smaller = judge.scored(replace(solution, B=B, V=None, value=judge.value(B)))
-        removed = any(part.lower for part in found)
-        if not (removed and smaller.can_replace(solution, monitor.tolerance)):
+        if not smaller.can_replace(solution, monitor.tolerance):
             break
         solution = smaller
     return solution

@@ -114,11 +114,16 @@ def test_slack_that_was_added_is_found(seed, early_stop):
     assert report.excess_limit >= np.trace(extra) * (1 - 1e-6)
 
 
+def beside_a_hub(others):
+    graph = nx.disjoint_union(nx.star_graph(28), others)
+    return oracle.network_problem(len(graph), graph, p=0.5)
+
+
 @pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
 @pytest.mark.parametrize("objective", [optvb.Schatten(4), optvb.Operator()])
 def test_a_hub_does_not_leave_removable_slack_on_the_others(objective):
-    graph = nx.disjoint_union(nx.star_graph(28), nx.watts_strogatz_graph(10, 4, 0.2, seed=1))
-    bound = optvb.optimize(oracle.network_problem(39, graph, p=0.5), objective)
+    problem = beside_a_hub(nx.watts_strogatz_graph(10, 4, 0.2, seed=1))
+    bound = optvb.optimize(problem, objective)
     assert optvb.check_admissibility(bound).verdict == "admissible"
     assert bound.certificate.admissible
 
@@ -126,8 +131,8 @@ def test_a_hub_does_not_leave_removable_slack_on_the_others(objective):
 @pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
 @pytest.mark.parametrize("seed", [5, 7, 9])
 def test_slack_is_removed_where_the_objective_changes_only_by_rounding(seed):
-    graph = nx.disjoint_union(nx.star_graph(28), nx.watts_strogatz_graph(10, 4, 0.2, seed=seed))
-    bound = optvb.optimize(oracle.network_problem(39, graph, p=0.5), optvb.Operator())
+    problem = beside_a_hub(nx.watts_strogatz_graph(10, 4, 0.2, seed=seed))
+    bound = optvb.optimize(problem, optvb.Operator())
     report = optvb.check_admissibility(bound)
     assert report.excess < 1e-3 * np.trace(bound.slack)
     assert report.verdict != "inadmissible"
@@ -135,8 +140,8 @@ def test_slack_is_removed_where_the_objective_changes_only_by_rounding(seed):
 
 @pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
 def test_admissibility_is_claimed_only_where_it_can_be_proved():
-    graph = nx.disjoint_union(nx.star_graph(28), nx.cycle_graph(10))
-    bound = optvb.optimize(oracle.network_problem(39, graph, p=0.5), optvb.Operator())
+    problem = beside_a_hub(nx.cycle_graph(10))
+    bound = optvb.optimize(problem, optvb.Operator())
     proved = optvb.check_admissibility(bound).verdict == "admissible"
     assert bound.certificate.admissible is (True if proved else None)
     assert proved or "could not be proved" in str(bound.certificate)
