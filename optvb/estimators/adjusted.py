@@ -38,6 +38,8 @@ class DesignAdjusted(Regression):
     emphasis: Floats | None = None
     """Each covered unit's weight in the average effect, with mean one, if those differ."""
 
+    uses_design = True
+
     @property
     def adjusted_for(self) -> tuple[str, ...]:
         return self.terms or ()
@@ -59,9 +61,6 @@ class DesignAdjusted(Regression):
             "each block weighted by its number of units and the clusters of a small block weighted "
             "equally, as by Imai, King and Nall (2009)"
         )
-
-    def average(self, estimand: Estimand) -> str:
-        return ", with ".join(filter(None, [super().average(estimand), self.emphasis_in_words]))
 
     def limiting_weights(self, estimand: Estimand) -> Floats:
         plain = estimand.inverse_weights

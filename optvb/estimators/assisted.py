@@ -77,6 +77,12 @@ class Assisted(WorkingModel):
     method: str
     model: str
 
+    linear = False
+
+    @property
+    def tuned(self) -> bool:
+        return self.method != "qmle"
+
     def limiting_weights(self, estimand: Estimand) -> Floats:
         return estimand.inverse_weights
 

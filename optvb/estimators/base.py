@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -139,9 +139,31 @@ class Precision(Protocol):
 
 
 class Estimator(ABC):
-    """The estimate is the sum of weight times outcome over the covered units."""
+    """The base class of estimators, whose estimate is the sum of weight times outcome.
+
+    A subclass sets `name` and defines `weights`. Its variance is then that of its own weights. For
+    a variance that is estimated from residuals, subclass `Linearizable`.
+
+    The other attributes state what the estimator can do. The library reads those, and never asks
+    for an estimator's class.
+
+    Attributes
+    ----------
+    name : str
+        What results call it.
+    """
 
     name: str
+    linearizable: ClassVar[bool] = False
+    """Whether it has `limiting_weights`, and can `fit`."""
+    linear: ClassVar[bool] = True
+    """Whether its weights are free of the outcomes, so that it has an exact variance."""
+    is_weighted_means: ClassVar[bool] = False
+    """Whether it contrasts one weighted sum of outcomes for each exposure, with no model."""
+    fits_model: ClassVar[bool] = False
+    """Whether it fits a working model, so takes covariates and is fitted anew to a subgroup."""
+    uses_design: ClassVar[bool] = False
+    """Whether it adjusts for what the design knows."""
 
     @abstractmethod
     def weights(self, estimand: Estimand, assignments: Ints, exposures: Ints) -> Floats:
@@ -150,10 +172,57 @@ class Estimator(ABC):
         `exposures` has the level, as a position, that each covered unit got in each assignment.
         """
 
+    def limiting_weights(self, estimand: Estimand) -> Floats:
+        """What its weights approach in large samples, as contrasted levels by covered units."""
+        raise NotImplementedError
+
+    def fit(self, draws: Draws, y: Floats, problem: Precision) -> Fit:
+        """For assignments that leave no contrasted exposure empty. `y` is zero where unseen."""
+        raise NotImplementedError
+
+    def review(self, draws: Draws, y: Floats) -> None:
+        """Warn of whatever makes the fit to one assignment untrustworthy."""
+        return
+
+    @property
+    def has_residuals(self) -> bool:
+        """Whether it follows a shift of the outcomes, which Horvitz–Thompson's does not."""
+        return self.linearizable
+
+    @property
+    def always_on_target(self) -> bool:
+        """Whether it is consistent whatever the probabilities and the covariates."""
+        return True
+
+    @property
+    def is_hajek(self) -> bool:
+        """Whether it contrasts means that are weighted by one over the probabilities."""
+        return self.is_weighted_means and self.has_residuals and self.always_on_target
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether it is a linear regression, with a `smoother` for the sandwich estimators."""
+        return self.fits_model and self.linear
+
+    @property
+    def tuned(self) -> bool:
+        """Whether its coefficients are chosen for the least estimated variance."""
+        return False
+
+    @property
+    def block_count(self) -> int:
+        """How many blocks have a level of their own."""
+        return 0
+
     @property
     def adjusted_for(self) -> tuple[str, ...]:
         """What it adjusts for, in words."""
         return ()
+
+    @property
+    def emphasis_in_words(self) -> str | None:
+        """How the units' weights in its average effect differ, if they do."""
+        return None
 
     def unit_weights(self, estimand: Estimand) -> Floats:
         """Each covered unit's weight in the average effect that it aims at. They sum to one."""
@@ -161,7 +230,8 @@ class Estimator(ABC):
 
     def average(self, estimand: Estimand) -> str:
         """That average effect, in words."""
-        return f"the average effect over {counted(len(estimand.units), 'unit')}"
+        plain = f"the average effect over {counted(len(estimand.units), 'unit')}"
+        return ", with ".join(filter(None, [plain, self.emphasis_in_words]))
 
     def _with(self, covariates: object, estimand: Estimand, n: int) -> "Estimator":
         """This estimator with the covariates of the design's n units."""
@@ -173,7 +243,12 @@ class Estimator(ABC):
 
 
 class Linearizable(Estimator):
-    """An estimator whose error, in large samples, is that of fixed weights on its residuals."""
+    """An estimator whose error, in large samples, is that of fixed weights on its residuals.
+
+    A subclass defines `limiting_weights` and `fit`, besides `weights`.
+    """
+
+    linearizable = True
 
     @abstractmethod
     def limiting_weights(self, estimand: Estimand) -> Floats:
@@ -182,6 +257,3 @@ class Linearizable(Estimator):
     @abstractmethod
     def fit(self, draws: Draws, y: Floats, problem: Precision) -> Fit:
         """For assignments that leave no contrasted exposure empty. `y` is zero where unseen."""
-
-    def review(self, draws: Draws, y: Floats) -> None:
-        """Warn of whatever makes the fit to one assignment untrustworthy."""

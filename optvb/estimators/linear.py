@@ -27,6 +27,16 @@ class WeightedMeans(Linearizable):
     ratio: bool
     """Whether a sum is divided by its realized total weight, or by the expected one."""
 
+    is_weighted_means = True
+
+    @property
+    def has_residuals(self) -> bool:
+        return self.ratio
+
+    @property
+    def always_on_target(self) -> bool:
+        return self.inverse_probability
+
     def limiting_weights(self, estimand: Estimand) -> Floats:
         """Contrasted levels by units: the weights if each total weight is as expected."""
         if self.inverse_probability:

@@ -32,6 +32,8 @@ class WorkingModel(Linearizable):
     """An outcome's weight in the regression: "one", "inverse" for 1/π or "odds" for 1/π − 1."""
     basis: Basis | None = None
 
+    fits_model = True
+
     def _with(self, covariates: object, estimand: Estimand, n: int) -> Self:
         return replace(self, basis=Basis.parse(covariates, estimand, n))
 
