@@ -12,6 +12,7 @@ import pandas as pd
 
 from designs.arrays import Array, Floats, Ints
 from designs.errors import InputError, counted, listing, show
+from designs.frames import as_array
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
@@ -89,11 +90,9 @@ def as_column(
     given = labels_of(values)
     if isinstance(values, Mapping):
         values = list(values.values())
-    if isinstance(values, np.ma.MaskedArray):
-        values = values.tolist()  # masked entries become None, and are then reported as missing
     if isinstance(values, list | tuple):
         values = pd.Series(values, dtype=None if values else float)  # keeps 1 and "1" apart
-    column = np.asarray(values)
+    column = as_array(values, name)
     if column.ndim != 1 or not len(column):
         raise InputError(f"{name} must hold one value per unit, but has shape {column.shape}.")
     if given is not None and labels is not None:
@@ -136,12 +135,14 @@ def by_arm(values: Any, name: str) -> Any:
 def as_floats(values: Any, name: str) -> Floats:
     """A fresh array of real numbers, with NaN where a value is missing."""
     try:
-        array = np.asarray(values)
+        array = as_array(values, name)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
         return (np.where(pd.isna(array), np.nan, array) if array.dtype == object else array).astype(
             float
         )
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers only: {error}.") from None
 

@@ -9,10 +9,11 @@ from scipy import sparse
 
 from designs.arrays import Floats, Ints
 from designs.errors import InputError, counted, listing
+from designs.frames import as_pandas, is_foreign
 from designs.inputs import as_floats, unit_names
 
 _FORMS = (
-    "Give a matrix of outcome units by diversion units, or a DataFrame of edges with the columns "
+    "Give a matrix of outcome units by diversion units, or a data frame of edges with the columns "
     "source (the outcome unit), target (the diversion unit) and, optionally, weight."
 )
 
@@ -32,9 +33,12 @@ class Weights:
     def parse(cls, weights: Any) -> "Weights":
         if isinstance(weights, Weights):
             return weights
-        is_table = isinstance(weights, pd.DataFrame)
-        from_edges = is_table and any(name in weights.columns for name in ("source", "target"))
-        entries, rows, columns = _from_edges(weights) if from_edges else _from_matrix(weights)
+        table = as_pandas(weights, "weights")
+        is_table = isinstance(table, pd.DataFrame)
+        from_edges = is_table and any(name in table.columns for name in ("source", "target"))
+        entries, rows, columns = _from_edges(table) if from_edges else _from_matrix(table)
+        if is_foreign(weights) and not from_edges:  # its rows and columns count by position
+            rows = columns = None
         _require_nonnegative(entries, rows, columns)
         return cls(_normalized(entries, rows), rows, columns, from_edges)
 

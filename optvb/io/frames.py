@@ -6,7 +6,7 @@ import pandas as pd
 import pyarrow as pa
 
 from designs.errors import InputError
-from designs.frames import as_arrow_table, is_arrow_frame, require_computed
+from designs.frames import as_arrow_table, is_foreign, require_computed
 from optvb.io.grid import Grid
 
 
@@ -15,7 +15,7 @@ def frame_grid(data: Any, place: str) -> Grid:
     require_computed(data, place)
     if isinstance(data, pd.DataFrame):
         header, cells = _of_pandas(data)
-    elif is_arrow_frame(data):
+    elif is_foreign(data):
         table = as_arrow_table(data, place)
         header = table.column_names
         cells = arrow_cells(table)

@@ -13,6 +13,9 @@ from hypothesis import strategies as st
 
 import designs
 import optvb
+from designs.bipartite.weights import Weights
+from designs.covariates import Covariates
+from designs.inputs import as_floats
 from optvb import InputError, OptvbWarning
 from optvb.io.columns import read_arms, read_covariates, read_ids
 from optvb.io.table import Table
@@ -216,3 +219,87 @@ def test_potential_outcomes_are_matched_to_arms_by_name(convert):
     options = {"designs": designs.Complete(12, 5), "draws": 100, "rng": 0}
     found = optvb.simulate(convert(outcomes.rename(columns=str)), **options)
     pd.testing.assert_frame_equal(found, optvb.simulate(outcomes, **options))
+
+
+def as_stream(frame):
+    return pa.RecordBatchReader.from_stream(pa.table(frame))
+
+
+FOREIGN = {
+    "arrow": pa.table,
+    "batch": pa.RecordBatch.from_pandas,
+    "stream": as_stream,
+    "polars through arrow": lambda frame: polars.from_arrow(pa.table(frame)),
+    "narwhals": lambda frame: pytest.importorskip("narwhals").from_native(frame),
+}
+SHUFFLED = pd.DataFrame(np.random.default_rng(1).normal(size=(20, 2)), columns=["a", "b"]).sample(
+    frac=1, random_state=0
+)
+
+
+@pytest.mark.parametrize("convert", FOREIGN.values(), ids=FOREIGN)
+def test_a_stored_index_is_neither_a_covariate_nor_an_outcome(convert):
+    z = np.arange(20) % 2
+    plain = SHUFFLED.reset_index(drop=True)
+    found = designs.balance_table(convert(SHUFFLED), z)
+    pd.testing.assert_frame_equal(found, designs.balance_table(plain, z))
+    design = designs.Complete(20, 10)
+    found = optvb.compare(convert(SHUFFLED), z, design)
+    pd.testing.assert_frame_equal(found, optvb.compare(plain, z, design))
+    np.testing.assert_array_equal(as_floats(convert(SHUFFLED), "x"), plain)
+
+
+def test_a_named_index_is_no_covariate_but_can_be_asked_for():
+    table = pa.table(SHUFFLED.rename_axis("id"))
+    assert Covariates.parse(table).names == ["a", "b"]
+    assert list(Table.from_frame(table).numbers("id")) == list(SHUFFLED.index)
+
+
+def in_chunks(values, **options):
+    halves = (values[:2], values[2:])
+    return pa.chunked_array([pa.array(half).dictionary_encode(**options) for half in halves])
+
+
+WITH_GAPS = {
+    "chunks": in_chunks,
+    "null as a category": lambda values: in_chunks(values, null_encoding="encode"),
+    "one array": lambda values: pa.array(values).dictionary_encode(),
+    "narwhals": lambda values: pytest.importorskip("narwhals").from_native(
+        in_chunks(values), series_only=True
+    ),
+    "pandas on arrow": lambda values: pd.Series(pd.arrays.ArrowExtensionArray(in_chunks(values))),
+    "polars": polars.Series,
+    "masked": lambda values: np.ma.masked_equal([9 if x is None else x for x in values], 9),
+}
+
+
+@pytest.mark.parametrize("column", WITH_GAPS.values(), ids=WITH_GAPS)
+def test_a_missing_value_is_never_filled_in(column):
+    values = [0, 1, 0, None, 1, 1]
+    np.testing.assert_array_equal(as_floats(column(values), "y"), np.array(values, float))
+    with pytest.raises(InputError, match="blocks is missing for unit 3"):
+        designs.Blocked(column(values), 1)
+    with pytest.raises(InputError, match="for unit 3"):
+        designs.from_assignment(column(values))
+    with pytest.raises(InputError, match="missing or infinite for unit 3"):
+        Covariates.parse(column(values))
+
+
+@pytest.mark.parametrize("convert", [*FOREIGN.values(), polars.from_pandas])
+def test_a_table_of_edges_is_read_from_any_library(convert):
+    edges = pd.DataFrame({"source": np.arange(12) // 2, "target": np.arange(12) % 5})
+    edges = edges.sample(frac=1, random_state=0)
+    for table in (edges, edges.assign(weight=edges.index + 1.0)):
+        found, expected = Weights.parse(convert(table)), Weights.parse(table)
+        np.testing.assert_array_equal(found.matrix.toarray(), expected.matrix.toarray())
+        assert list(found.diversion_labels) == list(range(5))
+    with pytest.raises(InputError, match="looks like a table of edges"):
+        Weights.parse(convert(edges.set_axis(["buyer", "item"], axis=1)))
+    assert Weights.parse(convert(SHUFFLED.abs())).outcome_labels is None
+
+
+def test_equal_objects_in_polars_are_one_label():
+    keys = [uuid.UUID(int=k % 2) for k in range(4)]
+    frame = polars.DataFrame({"key": polars.Series(keys, dtype=polars.Object)})
+    assert list(Table.from_frame(frame).labels("key")) == list(map(str, keys))
+    assert len(Covariates.parse(frame).names) == 2
