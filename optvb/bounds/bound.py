@@ -8,24 +8,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from designs.arrays import Floats, Ints, Seed
+from designs.arrays import Bools, Floats, Ints, Seed
 from designs.exposures.mappings import CustomExposure
 from designs.inputs import as_positive
 from designs.sweep import Sweep
 from optvb.certificate import Certificate
 from optvb.display.card import Card, Displayed
 from optvb.errors import InvalidBoundError
-from optvb.inference.estimate import estimate
 from optvb.inference.observation import observe
 from optvb.inference.result import Result, as_confidence_level
 from optvb.inference.stability import Stability, design_factor, review_stability
 from optvb.io.saved.bounds import Saved
 from optvb.io.saved.experiments import give_back
-from optvb.matrices import BlockMatrix, Layout, Matrix, as_symmetric
+from optvb.matrices import BlockMatrix, Form, Layout, Matrix, as_symmetric
 from optvb.matrices.blocks import require_room
 from optvb.problem.experiment import Experiment
 from optvb.problem.moments import effective_df
 from optvb.problem.problem import Problem
+from optvb.questions.asking import Question, answers
 from optvb.solvers.program import Norm
 from optvb.solvers.verify import scales
 
@@ -167,8 +167,7 @@ class Bound(Displayed):
         level = as_confidence_level(confidence_level)
         self._require_estimable()
         data = observe(self.problem, outcome, assignment, self.matrix)
-        Q = self.matrix._form(data.observed, self._joint)
-        return estimate(self.problem, data, Q, self._name, self.certificate, level)
+        return answers(self, data, Question(), level)[0]
 
     def stability(
         self,
@@ -223,6 +222,10 @@ class Bound(Displayed):
     def _require_estimable(self) -> Experiment:
         self._require_valid()
         return self.problem._require_experiment()
+
+    def _form(self, observed: Bools) -> Form:
+        """Q = B / π on the observed entries of the stack, whose form estimates the bound."""
+        return self.matrix._form(observed, self._joint)
 
     @cached_property
     def _joint(self) -> Matrix:

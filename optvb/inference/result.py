@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -15,7 +15,8 @@ from designs.errors import InputError, show
 from optvb.certificate import Certificate
 from optvb.display.card import Card
 from optvb.display.export import Exportable
-from optvb.display.rows import basis_notes
+from optvb.display.rows import basis_notes, interval_notes
+from optvb.inference.limits import Limits, Wald
 
 COVERAGE_CAVEAT = "The interval is asymptotic: the certificate proves the bound, not the coverage."
 
@@ -81,6 +82,8 @@ class Result(Exportable):
     certificate: Certificate
     adjusted_for: tuple[str, ...] = ()
     estimand: str = ""
+    _limits: Limits | None = None
+    """The confidence sets, if they may be other than the estimate plus or minus a margin."""
     _hint: str | None = None
     """A line on an estimator that would clearly do better, if there is one."""
     _design_caveat: str | None = None
@@ -89,7 +92,9 @@ class Result(Exportable):
 
     @property
     def statistic(self) -> float:
-        """The estimate over its standard error."""
+        """The t statistic of the test of no effect: as a rule, the estimate over its error."""
+        if self._limits is not None and not isinstance(self._limits, Wald):
+            return math.copysign(self._limits.statistic(), self.estimate)
         if self.std_error == 0:
             return math.copysign(math.inf, self.estimate) if self.estimate else 0.0
         return self.estimate / self.std_error
@@ -108,8 +113,7 @@ class Result(Exportable):
         tuple of float
             Its lower and upper ends.
         """
-        critical = float(critical_value(self.df, self.confidence_level))
-        return self.estimate - critical * self.std_error, self.estimate + critical * self.std_error
+        return (self._limits or Wald(self.estimate, self.std_error)).at(self._critical)
 
     def tidy(self) -> pd.DataFrame:
         """Put the result in a table, with the columns of R's estimatr in snake case.
@@ -133,6 +137,10 @@ class Result(Exportable):
             "outcome": self.outcome,
         }
         return pd.DataFrame([row])
+
+    @property
+    def _critical(self) -> float:
+        return float(critical_value(self.df, self.confidence_level))
 
     @property
     def _method(self) -> str:
@@ -181,3 +189,55 @@ class Result(Exportable):
                 "positive part of its quadratic form."
             )
         return [*notes, self._design_caveat] if self._design_caveat else notes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Answer(Result):
+    """A `Result` for a subgroup, a weighted mean or a ratio.
+
+    Its standard error is the delta method's. Where a divisor is weak, its interval and p-value come
+    from inverting a test instead, and the interval can be unbounded.
+    """
+
+    quantity: str
+    """What is estimated, such as "relative effect"."""
+    subgroup: str | None = None
+    """The subgroup's label, or "b - a" for the difference between two."""
+    is_difference: bool = False
+    """Whether it is a difference between subgroups."""
+    divisor: tuple[float, float] | None = None
+    """The control mean or the effect on take-up that it is divided by, and its standard error."""
+    _limits: Limits
+
+    @property
+    def interval(self) -> str:
+        """How the interval was found: "wald", "inverted", or "unbounded" if inverting gave that."""
+        if isinstance(self._limits, Wald):
+            return "wald"
+        return "inverted" if all(map(math.isfinite, self.conf_int())) else "unbounded"
+
+    @property
+    def rejected(self) -> tuple[float, float] | None:
+        """The range of values that the test rejects, if an unbounded interval has such a gap."""
+        return self._limits.gap(self._critical)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row, with the columns of `Result.tidy` and those that name the question."""
+        return super().tidy().assign(**self._labels)
+
+    @property
+    def _labels(self) -> dict[str, str]:
+        subgroup = {} if self.subgroup is None else {"subgroup": self.subgroup}
+        return {**subgroup, "quantity": self.quantity, "interval": self.interval}
+
+    def _card(self) -> Card:
+        card = super()._card()
+        within = "" if self.subgroup is None else f", {self.subgroup}"
+        notes = "\n".join([*interval_notes(self.interval), card.notes])
+        return replace(card, title=f"{card.title} ({self.quantity}{within})", notes=notes)
+
+    def _row(self) -> dict[str, Any]:
+        return super()._row() | self._labels
+
+    def _footnotes(self) -> list[str]:
+        return [*super()._footnotes(), *interval_notes(self.interval)]

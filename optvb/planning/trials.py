@@ -1,19 +1,16 @@
-"""Analyze many simulated experiments at once, with the arithmetic of `Bound.estimate`."""
+"""Analyze many simulated experiments at once, by the same route as `Bound.estimate`."""
 
-from collections.abc import Callable
-from dataclasses import astuple, dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from designs.arrays import Bools, Floats, Ints
 from optvb.bounds.bound import Bound
-from optvb.estimators.adjusted import DesignAdjusted
-from optvb.estimators.base import Draws, Linearizable
-from optvb.inference.estimate import numbers
+from optvb.estimators.base import Draws
+from optvb.inference.estimate import linearize, uncertainty
 from optvb.inference.forms import Forms
-from optvb.inference.variance import realized_scale, residual_form, unbiased_form
-from optvb.problem.experiment import Experiment
+from optvb.inference.result import critical_value
+from optvb.matrices import Form
 from optvb.problem.problem import Problem
 
 _LARGEST_DENSE = 2500
@@ -22,7 +19,10 @@ _MOST_SPELT_OUT = 80
 _CHUNK_ENTRIES = 2**17
 _CHUNK_CELLS = 2**21
 
-Scaled = Callable[[Floats], Forms]
+
+class _Forms(Forms):
+    def scaled(self, factors: Floats) -> Forms:
+        return replace(self, scale=self.scale * factors)
 
 
 @dataclass(frozen=True)
@@ -35,53 +35,52 @@ class Trials:
     theta: Floats
 
     def __call__(self, assignments: Ints) -> Floats:
-        """For each assignment the fields of `Numbers`, which are NaN if there is no estimate."""
-        experiment, order = self._experiment, len(self.theta)
+        """For each assignment the estimate, and `raw`, `variance` and `df` of its `Uncertainty`.
+
+        They are NaN if there is no estimate.
+        """
+        return self.intervals(assignments, 0.95)[:, :4]
+
+    def intervals(self, assignments: Ints, level: float) -> Floats:
+        """The same four columns, and then the two ends of the interval at a confidence level."""
+        experiment = self.problem._require_experiment()
+        order = len(self.theta)
         groups = experiment.linked_blocks if experiment.clusters is None else experiment.clusters
-        cells = 1 if groups is None else (int(groups.max()) + 1) ** 2
-        absorbed = 0
-        if isinstance(experiment.estimator, DesignAdjusted):
-            absorbed = experiment.estimator.block_count
-        cells = max(cells, absorbed * order)
+        absorbed = experiment.estimator.block_count
+        cells = max(1 if groups is None else (int(groups.max()) + 1) ** 2, absorbed * order)
         step = max(1, min(_CHUNK_ENTRIES // order, _CHUNK_CELLS // cells))
         forms = None
         if order <= _LARGEST_DENSE and absorbed <= _MOST_SPELT_OUT:
-            Q = self.bound.matrix._form(np.ones(order, dtype=bool), self.bound._joint).toarray()
-            forms = partial(Forms, Q, Q**2)
+            Q = self.bound._form(np.ones(order, dtype=bool)).toarray()
+            forms = _Forms(Q, Q**2, np.ones(order))
         chunks = np.split(assignments, range(step, len(assignments), step))
-        return np.vstack([self._chunk(chunk, forms) for chunk in chunks])
+        return np.vstack([self._chunk(chunk, forms, level) for chunk in chunks])
 
-    @cached_property
-    def _experiment(self) -> Experiment:
-        return self.problem._require_experiment()
-
-    def _chunk(self, assignments: Ints, forms: Scaled | None) -> Floats:
-        experiment = self._experiment
+    def _chunk(self, assignments: Ints, forms: Forms | None, level: float) -> Floats:
+        experiment = self.problem._require_experiment()
         exposures = experiment.exposures(assignments)
-        seen = np.hstack([exposures == level for level in experiment.levels])
+        seen = np.hstack([exposures == exposure for exposure in experiment.levels])
         weights = seen * np.tile(experiment.weights(assignments, exposures), len(experiment.levels))
-        found, defined = np.full((len(seen), 4), np.nan), ~np.isnan(weights).any(axis=1)
+        found = np.full((len(seen), 6), np.nan)
+        defined = ~np.isnan(weights).any(axis=1)
         if forms is not None and defined.any():
-            found[defined] = self._together(seen[defined], weights[defined], forms)
+            shown: Bools = seen[defined]
+            draws = Draws(experiment.estimand, np.arange(len(self.theta)), shown)
+            Q = replace(forms, scale=1.0 * shown)
+            found[defined] = self._figures(draws, shown * self.theta, weights[defined], Q, level)
         # A large problem, or the positive part of a negative form, is taken one at a time.
         for row in np.flatnonzero(defined & ~(found[:, 1] >= 0)):
-            found[row] = self._alone(seen[row], weights[row])
+            shown = seen[row]
+            draws = Draws.one(experiment.estimand, shown)
+            form = self.bound._form(shown)
+            found[row] = self._figures(draws, self.theta[shown], weights[row, shown], form, level)
         return found
 
-    def _together(self, seen: Bools, weights: Floats, forms: Scaled) -> Floats:
-        experiment, y = self._experiment, seen * self.theta
-        estimator, estimand = experiment.estimator, experiment.estimand
-        if self.problem._provenance.linearized:
-            assert isinstance(estimator, Linearizable)
-            draws = Draws(estimand, np.arange(len(self.theta)), seen)
-            fit = estimator.fit(draws, y, self.problem)
-            effect, Q = fit.effect, forms(realized_scale(estimator, draws, fit))
-            found = residual_form(Q, fit, experiment, draws)
-        else:
-            effect, found = np.vecdot(weights, y), unbiased_form(forms(1.0 * seen), y)
-        return np.column_stack([effect, found.value, found.value, found.df])
-
-    def _alone(self, seen: Bools, weights: Floats) -> tuple[float, ...]:
-        draws = Draws.one(self._experiment.estimand, seen)
-        Q = self.bound.matrix._form(seen, self.bound._joint)
-        return astuple(numbers(self.problem, draws, self.theta[seen], weights[seen], Q))
+    def _figures(
+        self, draws: Draws, y: Floats, weights: Floats, Q: Form | Forms, level: float
+    ) -> Floats:
+        found = uncertainty(linearize(self.problem, draws, y, weights), Q)
+        estimate = found.linearized.estimate
+        margin = critical_value(found.df, level) * np.sqrt(found.variance)
+        ends = estimate - margin, estimate + margin
+        return np.stack([estimate, found.raw, found.variance, found.df, *ends], axis=-1)

@@ -1,14 +1,17 @@
 """What a question measures, as a function of the exposures' means."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from designs.arrays import Floats
 from designs.errors import InputError
 from designs.messages import option
-from optvb.questions.linearized import Linearized, combination
-from optvb.questions.subgroup import Subgroup
+from optvb.inference.estimate import Linearized, Uncertainty, combination
+from optvb.inference.limits import WEAK, Fieller, Limits, Wald, of_sum
+from optvb.inference.variance import quadratic_form
+from optvb.questions.subgroup import Subgroup, correction
 
 _ZERO = 1e-12
 """A divisor that is a smaller share of its column's largest value is rounding error."""
@@ -23,6 +26,37 @@ class Expression:
     """What the whole contrast is divided by."""
     ratios: list[tuple[float, Linearized, Linearized]] = field(default_factory=list)
     """For each exposure: the estimate's derivative in its ratio, that ratio, and its divisor."""
+
+    def limits(self, found: Uncertainty) -> tuple[Limits, tuple[float, float] | None]:
+        """The confidence sets, and the divisor with its standard error.
+
+        The sets come from inverting the test wherever a divisor is weak. All the variances take
+        the form and the correction that `found` has for the estimate itself.
+        """
+        factor = correction(found.variance, found.Q, self.estimate.residuals)
+
+        def error(of: Linearized) -> float:
+            return math.sqrt(max(factor * float(quadratic_form(found.Q, of.residuals)), 0))
+
+        def of_ratio(ratio: Linearized, divisor: Linearized) -> Limits:
+            product = factor * (found.Q @ divisor.residuals) / divisor.estimate
+            # A negative estimate says that the divisor's variance is poorly known, not small.
+            noise = abs(float(divisor.residuals @ product / divisor.estimate))
+            wald = Wald(ratio.estimate, error(ratio))
+            if noise * WEAK <= 1:
+                return wald
+            most = wald.std_error * math.sqrt(noise)
+            covariance = float(np.clip(ratio.residuals @ product, -most, most))
+            return Fieller(wald.estimate, wald.std_error, covariance, noise)
+
+        inner = [(slope, of_ratio(ratio, size)) for slope, ratio, size in self.ratios]
+        limits = of_sum(float(self.estimate.estimate), math.sqrt(found.variance), inner)
+        if self.divisor is None:
+            return limits, None
+        if isinstance(outer := of_ratio(self.estimate, self.divisor), Fieller):
+            noises = [each.noise for _, each in inner if isinstance(each, Fieller)]
+            limits = replace(outer, most=max(noises) ** -0.5) if noises else outer
+        return limits, (float(self.divisor.estimate), error(self.divisor))
 
 
 @dataclass(frozen=True)
@@ -56,10 +90,19 @@ class Measure:
     def is_linear(self) -> bool:
         return self.denominator is None and self.take_up is None and self.control is None
 
-    def evaluate(self, group: Subgroup, outcome: Floats, coefficients: Floats) -> Expression:
-        """The measure of the contrast with these coefficients, within one subgroup."""
+    @property
+    def is_plain(self) -> bool:
+        return self.is_linear and self.weights is None
+
+    def evaluate(self, group: Subgroup) -> Expression:
+        """The measure of the problem's contrast, within one subgroup."""
+        if self.is_plain:
+            return Expression(group.outcome)
         if self.weights is not None:
             group.require_weight(self.weights)
+        coefficients = group.data.experiment.estimand.coefficients
+        outcome = np.zeros(group.data.experiment.design.n)
+        outcome[group.data.units] = group.data.outcomes
 
         def effect(column: Floats, gradient: Floats | float) -> Linearized:
             if self.weights is None:
@@ -90,18 +133,22 @@ class Measure:
                 _require_divisor(size, self.denominator, "An arm's denominator", "denominator")
             means = [mean.over(size) for mean, size in zip(means, sizes, strict=True)]
         estimate = combination(zip(coefficients, means, strict=True))
-        derivatives, divisor = coefficients, None
+        derivatives = coefficients
+        divisor = None
         if self.control is not None:
             divisor = combination(zip(self.control, means, strict=True))
-            typical = np.array([mean.value for mean in means]) if sizes else outcome
+            typical = np.array([mean.estimate for mean in means]) if sizes else outcome
             _require_divisor(divisor, typical, "The control mean", "relative")
             estimate = estimate.over(divisor)
-            derivatives = (coefficients - estimate.value * self.control) / divisor.value
+            derivatives = (coefficients - estimate.estimate * self.control) / divisor.estimate
+        if self.denominator is not None:  # an outcome is taken to vary in proportion to it
+            spread = np.abs(self.denominator[group.data.units])
+            estimate = replace(estimate, gradient=estimate.gradient * spread)
         return Expression(estimate, divisor, list(zip(derivatives, means, sizes, strict=False)))
 
 
 def _require_divisor(divisor: Linearized, column: Floats, what: str, name: str) -> None:
-    if abs(divisor.value) <= _ZERO * np.abs(column).max():
+    if abs(divisor.estimate) <= _ZERO * np.abs(column).max():
         raise InputError(
             f"{what} is exactly zero, so nothing can be divided by it. Check the columns, or "
             f"leave out {option(name)}."
