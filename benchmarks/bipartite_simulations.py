@@ -41,11 +41,11 @@ def simulate(design: designs.Design, W: sparse.csr_array, draws: int) -> dict[st
     """For each response, the RMSE, coverage and mean width of plain ERL, then of "adjusted"."""
     contest = Marketplace("", design, {}, {}, weights=W)
     rng = np.random.default_rng(2)
-    exposures = [W @ design.sample(rng=rng) for _ in range(draws)]
+    assignments = [design.sample(rng=rng) for _ in range(draws)]
     table: dict[str, list[float]] = {name: [] for name in responses(W.shape[0])}
     for method in (contest.erl(), contest.adjusted_erl()):
         for name, respond in responses(W.shape[0]).items():
-            effects, halves = np.array([method(respond(x), x) for x in exposures]).T
+            effects, halves = np.array([method(respond(W @ z), z) for z in assignments]).T
             errors = effects - np.mean(respond(1) - respond(0))
             coverage = np.mean(np.abs(errors) <= halves)
             table[name] += [np.sqrt(np.mean(errors**2)), coverage, 2 * halves.mean()]

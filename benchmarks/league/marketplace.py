@@ -24,11 +24,14 @@ class Marketplace(Contest):
     weights: sparse.csr_array
 
     def intervals(self, name: str, outcomes: Outcomes, assignments: Ints) -> tuple[Floats, Floats]:
-        ours = self.adjusted_erl if name == "adjusted" else self.erl
-        method = self.rivals.get(name) or ours()
         exposures = np.array([self.weights @ z for z in assignments])
         effects = 1.0 * outcomes[0] - outcomes[1]
-        values, halves = np.array(list(map(method, outcomes[1] + effects * exposures, exposures))).T
+        y = outcomes[1] + effects * exposures
+        if name in self.rivals:
+            found = map(self.rivals[name], y, exposures)
+        else:
+            found = map(self.adjusted_erl() if name == "adjusted" else self.erl(), y, assignments)
+        values, halves = np.array(list(found)).T
         return values - effects.mean(), halves
 
     def erl(self) -> Method:
@@ -36,17 +39,21 @@ class Marketplace(Contest):
         moments = exposure_moments(self.design, self.weights, None, _PLAN)
         pairs = [block() for block in moments.blocks]
 
-        def method(y: Floats, x: Floats) -> tuple[float, float]:
-            found = estimates(y, x, moments, pairs)
+        def method(y: Floats, z: Ints) -> tuple[float, float]:
+            found = estimates(y, self.weights @ z, moments, pairs)
             return interval(found.effect, found.usable_variance)
 
         return method
 
     def adjusted_erl(self) -> Method:
-        model = AdjustedErl(exposure_spread(self.design, self.weights, None, _PLAN))
+        """Likewise with its model."""
+        spread = exposure_spread(self.design, self.weights, None, _PLAN)
+        model = AdjustedErl.of(spread, np.ones(self.weights.shape[0]))
 
-        def method(y: Floats, x: Floats) -> tuple[float, float]:
-            found = model.require_slope(y, x)
-            return interval(found.effect, found.plain_variance * model.correction, model.df)
+        def method(y: Floats, z: Ints) -> tuple[float, float]:
+            realized = spread.realized(z)
+            found = model.slope(y, self.weights @ z, realized)
+            variance = found.residuals @ (realized @ found.residuals) * found.correction
+            return interval(found.effect, variance, found.df)
 
         return method

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from designs.arrays import Floats
+from designs.arrays import Floats, Ints
 
 _CELLS_AT_ONCE = 2**22
 
@@ -29,7 +29,16 @@ class Covariance:
 
     def of_instruments(self) -> "Covariance":
         """That of each exposure divided by its variance, which is how ERL weights outcomes."""
-        return Covariance(sparse.diags_array(1 / self.diagonal()) @ self.factor, self.signs)
+        return self.scaled(1 / self.diagonal())
+
+    def scaled(self, factors: Floats) -> "Covariance":
+        """That of each exposure times its factor."""
+        return Covariance(sparse.diags_array(factors) @ self.factor, self.signs)
+
+    def rows(self, units: Ints) -> "Covariance":
+        """That of the exposures of some distinct units, which are in ascending order."""
+        everyone = len(units) == self.factor.shape[0]
+        return self if everyone else Covariance(self.factor[units], self.signs)
 
     def __matmul__(self, right: Floats) -> Floats:
         return self.factor @ (self.signs * (self.factor.T @ right).T).T

@@ -1,26 +1,37 @@
-"""ERL, adjusted for the outcomes' level and for any covariates.
+"""ERL, adjusted for the outcomes' level, for what the graph knows, and for any covariates.
 
-ERL is the mean of u_i y_i, with u_i = (x_i − E x_i) / Var x_i. Here u is instead the instrument in
-a regression of y on x, an intercept and the covariates. With tildes for what those last leave,
+The estimand is Σ a_i β_i, for the units' slopes β_i and weights a_i that sum to one. A tilde marks
+what is left by a regression on the covariates with the weights a. The estimator is a regression of
+y on the exposure x with the instrument u_i = c_i (x_i − E x_i):
 
-    τ̂ = uᵀỹ / uᵀx̃,    e = ỹ − τ̂ x̃,    V = eᵀ Cov(u) e / (uᵀx̃)².
+    τ̂ = uᵀỹ / uᵀx̃,    e = ỹ − τ̂ x̃.
 
-With K for Cov(u) after the same projection, V is multiplied by tr Cov(u) / tr K, and by ν / (ν − 1)
-for the slope. The interval is Student's on ν − 1 degrees of freedom, where ν = (tr K)² / tr K².
+Plain ERL has c_i = a_i / Var x_i. But the regression absorbs some of each unit's own effect, and
+most where its leverage is high, so here c is raised until E[uᵀỹ] = Σ a_i β_i exactly.
+
+The variance is that of uᵀe / uᵀx̃ for fixed e, with each cluster's squared deviation from its
+chance in place of its variance, as in Adão, Kolesár and Morales (2019). With K for Cov(u) after the
+regression and ν = (tr K)² / tr K², it is multiplied by ν / (ν − 1) for the slope, and the interval
+is Student's on ν − 1 degrees of freedom.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from designs.arrays import Floats
+from designs.arrays import Floats, Ints
 from designs.bipartite.covariance import Covariance
 from designs.errors import InputError
 from designs.messages import option
 from optvb.bipartite.moments import Spread
 
 _ROUNDING = 1e-9
+_MOST_COST = 1.15
+"""How far what the graph knows may raise the variance, for outcomes that do not depend on it."""
+_MOST_STEPS = 200
+"""In the search for c. A unit with a leverage of 0.98 then has 98% of its weight."""
 
 
 @dataclass(frozen=True)
@@ -28,81 +39,169 @@ class Slope:
     """The estimate for one assignment."""
 
     effect: float
-    plain_variance: float
-    """V, before the corrections, which only enlarge it."""
+    residuals: Floats
+    """c_i e_i / uᵀx̃ for every outcome unit, with zeros for those that have no weight."""
+    size: float
+    """ν, the number of independent exposures that the units amount to."""
+
+    @property
+    def df(self) -> float:
+        return max(self.size - 1, 1)
+
+    @property
+    def correction(self) -> float:
+        """What the residuals' quadratic form is multiplied by."""
+        return self.size / (self.size - 1)
 
 
 @dataclass(frozen=True)
 class AdjustedErl:
-    """All that is fixed before the assignment."""
+    """All that is fixed before the assignment. Arrays run over the units that have a weight."""
 
     spread: Spread
-    covariates: Floats | None = None
-    """Regressors by outcome units, with mean zero and identity covariance."""
+    """Of all the outcome units."""
+    units: Ints
+    shares: Floats
+    """The weights a."""
+    columns: Floats
+    """The regressors, as rows. The first is the intercept."""
+    known: tuple[str, ...] = ()
+    """What the graph knows and the regressors include, in words."""
 
-    def slope(self, y: Floats, x: Floats) -> Slope | None:
-        """For outcomes y at exposures x. None if the exposures do not differ."""
-        u = (x - self.spread.marginals.mean) / self.spread.marginals.variance
-        x_left, y_left = self._left(x), self._left(y - y[0])
+    @classmethod
+    def of(cls, spread: Spread, weights: Floats, covariates: Floats | None = None) -> Self:
+        """The model with as much of what the graph knows as these units can afford.
+
+        `weights` has one for each outcome unit, and `covariates` a column for each positive one.
+        """
+        units = np.flatnonzero(weights)
+        given = [np.ones(len(units)), *(() if covariates is None else covariates)]
+        least = cls(spread, units, weights[units] / weights.sum(), np.array(given))
+        known = _known(spread, units)
+        while known and least.is_identified:
+            names, columns = zip(*known, strict=True)
+            words = tuple(dict.fromkeys(names))
+            model = replace(least, columns=np.vstack([*given, *columns]), known=words)
+            affordable = model.is_identified and model._noise <= _MOST_COST * least._noise
+            if affordable and model.unreached <= least.unreached + 1e-3:
+                return model
+            known.pop()
+        return least
+
+    @cached_property
+    def is_identified(self) -> bool:
+        """Whether the regressors leave any of the exposures' variation."""
+        plain = self._covariance.scaled(self.shares / self._variances)
+        return self._trace(plain) > 1e-6 * plain.diagonal().sum()
+
+    @cached_property
+    def unreached(self) -> float:
+        """The share of the estimand in units whose exposures the regressors all but determine."""
+        return float(np.abs(self.shares - self._reached(self._factors)).sum())
+
+    def slope(self, y: Floats, x: Floats, realized: Covariance) -> Slope:
+        """For all units' outcomes y at exposures x, whose covariance is estimated as `realized`."""
+        if not self.is_identified:
+            raise _too_few_ways()
+        residuals = np.zeros(len(y))
+        u = self._factors * (x - self.spread.marginals.mean)[self.units]
+        y = y[self.units]
+        y_left = self._left(y - y[0])
+        x_left = self._left(x[self.units])
         strength = u @ x_left
-        if abs(strength) <= _ROUNDING * len(x):
-            return None
-        effect = u @ y_left / strength
-        residuals = y_left - effect * x_left
-        if np.abs(residuals).max() <= 1e-12 * np.abs(y).max():  # a perfect fit, but for rounding
-            residuals[:] = 0
-        variance = max(residuals @ (self._instruments @ residuals), 0) / strength**2
-        return Slope(float(effect), float(variance))
-
-    @property
-    def df(self) -> float:
-        return max(self._traces[1] - 1, 1)
-
-    @property
-    def correction(self) -> float:
-        """What V is multiplied by. It is infinite if the residuals can say nothing."""
-        shrinkage, size = self._traces
-        return shrinkage * size / (size - 1) if size > 1 + 1e-6 else np.inf
-
-    def require_slope(self, y: Floats, x: Floats) -> Slope:
-        """The estimate, or an error if it or its standard error does not exist."""
-        if np.isinf(self.correction):
-            raise InputError(
-                "The exposures vary in too few ways to fit both the outcomes' level and a slope "
-                "and leave a standard error. That needs more clusters, as from a larger "
-                f"{option('phi', python='phi')}, or fewer covariates."
-            )
-        if (found := self.slope(y, x)) is None:
+        if abs(strength) <= _ROUNDING:
             raise InputError(
                 "This assignment gives all outcome units the same exposure, or one that the "
                 "covariates determine, so the effect cannot be told from the outcomes' level. "
                 f"Without {option('estimator', 'adjusted')} an estimate can still be computed."
             )
-        return found
+        size = self._size(realized.rows(self.units).scaled(self._factors))
+        if size <= 1 + 1e-6:
+            raise _too_few_ways()
+        effect = u @ y_left / strength
+        left = y_left - effect * x_left
+        if np.abs(left).max() > 1e-12 * np.abs(y).max():  # else a perfect fit, but for rounding
+            residuals[self.units] = self._factors * left / strength
+        return Slope(float(effect), residuals, size)
 
     @cached_property
-    def _instruments(self) -> Covariance:
-        return self.spread.covariance.of_instruments()
+    def _covariance(self) -> Covariance:
+        return self.spread.covariance.rows(self.units)
+
+    @cached_property
+    def _variances(self) -> Floats:
+        return self.spread.marginals.variance[self.units]
 
     @cached_property
     def _basis(self) -> Floats:
-        """Orthonormal rows that span the intercept and the covariates."""
-        ones = np.ones((1, len(self.spread.marginals.mean)))
-        rows = ones if self.covariates is None else np.vstack([ones, self.covariates])
-        return rows / np.sqrt(ones.size)
+        """Rows that span the regressors, and are orthonormal under the weights."""
+        roots = np.sqrt(self.shares)
+        _, lengths, rows = np.linalg.svd(self.columns * roots, full_matrices=False)
+        return rows[lengths > 1e-7] / roots
 
     def _left(self, values: Floats) -> Floats:
-        return values - (self._basis @ values) @ self._basis
+        return values - (self._basis @ (self.shares * values)) @ self._basis
+
+    def _reached(self, factors: Floats) -> Floats:
+        """The weight of each unit's slope in E[uᵀỹ], if c is `factors`."""
+        basis = self._basis.T
+        absorbed = np.vecdot(basis, self._covariance @ (basis * factors[:, None]))
+        return factors * self._variances - self.shares * absorbed
 
     @cached_property
-    def _traces(self) -> tuple[float, float]:
-        """tr Cov(u) / tr K, and ν."""
-        C = self._instruments
+    def _factors(self) -> Floats:
+        """c. Each step makes up what is still absorbed, which shrinks by the largest leverage."""
+        factors = self.shares / self._variances
+        for _ in range(_MOST_STEPS):
+            lacking = self.shares - self._reached(factors)
+            factors = factors + lacking / self._variances
+            if np.abs(lacking).sum() < _ROUNDING:
+                break
+        return factors
+
+    @cached_property
+    def _noise(self) -> float:
+        """The estimate's variance, for independent outcomes of variance one and no effect."""
+        return self._trace(self._covariance.scaled(self._factors))
+
+    def _trace(self, C: Covariance) -> float:
+        """tr K, where K = JᵀCJ and J takes a vector to what the regressors leave of it."""
         across = C @ self._basis.T
+        fits = self._basis * self.shares
         inside = self._basis @ across
-        whole = C.diagonal().sum()
-        trace = whole - np.trace(inside)
-        if trace <= 1e-6 * whole:
-            return np.inf, 1.0
-        square = C.squared_norm() - 2 * np.sum(across**2) + np.sum(inside**2)
-        return float(whole / trace), float(trace**2 / square)
+        return C.diagonal().sum() - 2 * np.sum(fits.T * across) + np.sum(inside * (fits @ fits.T))
+
+    def _size(self, C: Covariance) -> float:
+        """ν. K is C + U Vᵀ + V Uᵀ for two thin matrices, so no pair of units is listed."""
+        across = C @ self._basis.T
+        U = (self._basis * self.shares).T
+        V = U @ (self._basis @ across) / 2 - across
+        inner = U.T @ V
+        thin = np.sum(inner * inner.T) + np.sum((U.T @ U) * (V.T @ V))
+        square = C.squared_norm() + 4 * np.sum(V * (C @ U)) + 2 * thin
+        return float(self._trace(C) ** 2 / square)
+
+
+def _known(spread: Spread, units: Ints) -> list[tuple[str, Floats]]:
+    """Standardized columns that the level may follow. The later ones give hubs more leverage."""
+    degrees = spread.degrees[units]
+    variances = spread.marginals.variance[units]
+    columns = [
+        ("the exposure's mean", spread.marginals.mean[units]),
+        ("the degree", np.log(degrees)),
+        ("the exposure's variance", np.log(variances)),
+        ("the degree", np.sqrt(degrees)),
+        ("the degree", degrees),
+        ("the exposure's variance", 1 / variances),
+    ]
+    if spread.draws:  # simulated means differ by their error alone
+        del columns[0]
+    return [(name, (x - x.mean()) / x.std()) for name, x in columns if x.std() > 1e-8 * abs(x[0])]
+
+
+def _too_few_ways() -> InputError:
+    return InputError(
+        "The exposures vary in too few ways to fit both the outcomes' level and a slope and leave "
+        "a standard error. That needs more clusters, as from a larger "
+        f"{option('phi', python='phi')}, or fewer covariates."
+    )

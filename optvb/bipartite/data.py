@@ -1,6 +1,7 @@
 """Line up the outcomes, assignment, design and weights of a bipartite experiment."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,10 @@ class Data:
     weights: sparse.csr_array
     labels: pd.Index | None
     """Of the outcome units."""
+    name: str
+    """Of the outcome."""
 
-    @property
+    @cached_property
     def exposures(self) -> Floats:
         return self.weights @ self.assignment
 
@@ -44,7 +47,9 @@ def line_up(outcome: Any, assignment: Any, design: Design, weights: Any) -> Data
     matrix = _in_design_order(graph, design, order)
     z = design.check(pd.Series(as_column(assignment, "assignment", design.n, order), order))
     labels = labels_of(outcome) if graph.outcome_labels is None else graph.outcome_labels
-    return Data(_outcomes(outcome, graph, labels), z, matrix, labels)
+    named = isinstance(outcome, pd.Series) and outcome.name is not None
+    name = str(outcome.name) if named else "outcome"
+    return Data(_outcomes(outcome, graph, labels), z, matrix, labels, name)
 
 
 def _diversion_order(graph: Weights, design: Design, given: pd.Index | None) -> pd.Index | None:

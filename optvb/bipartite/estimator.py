@@ -1,34 +1,46 @@
 """The exposure-reweighted linear (ERL) estimator for bipartite experiments."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Seed
+from designs.arrays import Bools, Floats, Seed
+from designs.bipartite.covariance import Covariance
 from designs.design import Design
 from designs.errors import InputError, counted
-from designs.inputs import as_choice
+from designs.inputs import as_choice, unit_names
 from designs.messages import option
 from designs.progress import progress_bar
 from designs.sweep import Sweep
-from optvb.bipartite.adjusted import AdjustedErl
+from optvb.bipartite.adjusted import AdjustedErl, Slope
 from optvb.bipartite.data import Data, line_up
-from optvb.bipartite.moments import Pairs, exposure_moments, exposure_spread
+from optvb.bipartite.moments import Moments, Pairs, Spread, exposure_moments, exposure_spread
 from optvb.bipartite.result import ErlCertificate, ErlResult
 from optvb.bipartite.variance import Estimates, estimates
-from optvb.errors import warn
+from optvb.errors import concerning, warn
 from optvb.estimators.basis import Basis
 from optvb.estimators.estimand import Estimand
 from optvb.inference.estimate import FEW_DF
-from optvb.inference.hints import hint, may_gain
+from optvb.inference.hints import hint
 from optvb.inference.result import as_confidence_level
+from optvb.questions.asking import compared, difference_label
 
-Plan = Callable[[Design], Sweep]
+_EVEN = 0.15
+"""With chances this close to one half, it hardly matters if the arms' outcomes vary differently."""
+_UNEVEN = (
+    "The arms' chances are far from one half, and this design has no closed form. The standard "
+    "error is then too small if the outcomes vary more under the rarer arm. Plain ERL's is not."
+)
+_UNREACHED = (
+    "The covariates all but determine the exposures of {:.0%} of the units, whose effects "
+    "therefore hardly count. Merge rare categories, or use fewer covariates."
+)
 
 
 def erl(
@@ -64,7 +76,8 @@ def erl(
         scaled to sum to one.
     estimator : {"erl", "adjusted"}
         "erl" is unbiased, but its error grows with the outcomes' level. "adjusted" takes that level
-        out. It is consistent, usually far more precise, and its variance is never negative.
+        out, and lets it vary with the degree. It is consistent, usually far more precise, and its
+        variance is never negative.
     covariates : array or DataFrame, optional
         For "adjusted": a row for each outcome unit, measured before the assignment.
     confidence_level : float
@@ -98,102 +111,210 @@ def erl(
     >>> round(optvb.erl(spend, z, design, weights, estimator="adjusted").estimate)
     2
     """
-    level = as_confidence_level(confidence_level)
-    adjusts = as_choice(estimator, "estimator", ("erl", "adjusted")) == "adjusted"
-    if covariates is not None and not adjusts:
-        raise InputError(
-            "The estimator erl does not use covariates. Leave them out, or use "
-            f"{option('estimator', 'adjusted')}."
-        )
-    data = line_up(outcome, assignment, design, weights)
-    # Simulation error is a share of the standard error that does not grow with the units.
-    plan = partial(
-        Sweep.plan, events=0, draws=draws, rng=rng, n_jobs=n_jobs, progress=progress, client=client
-    )
-    named = isinstance(outcome, pd.Series) and outcome.name is not None
-    result = partial(
-        ErlResult,
-        confidence_level=level,
-        term="all treated - none treated",
-        outcome=str(outcome.name) if named else "outcome",
+    market = Marketplace(
+        line_up(outcome, assignment, design, weights),
+        design,
         estimator=estimator,
-        bound="linear response",
-        counts=dict(enumerate(np.bincount(data.assignment, minlength=2).tolist())),
-        estimand=f"the average effect over {counted(len(data.outcomes), 'outcome unit')}",
+        covariates=covariates,
+        confidence_level=confidence_level,
+        draws=draws,
+        rng=rng,
+        n_jobs=n_jobs,
+        progress=progress,
+        client=client,
     )
-    if adjusts:
-        found = result(**_adjusted(data, design, plan, covariates))
-    else:
-        found = result(**_unbiased(data, design, plan, progress))
-        found = replace(found, _hint=_hint(data, design, plan, found))
-    design._review(data.assignment, "diversion unit")
-    for note in found.certificate.notes:
-        warn(note, kind="bipartite_caveat")
-    return found
+    return market.overall()
 
 
-def _unbiased(data: Data, design: Design, plan: Plan, progress: bool) -> dict[str, Any]:
-    """The fields of the result that plain ERL decides."""
-    moments = exposure_moments(design, data.weights, data.labels, plan)
-    found = estimates(data.outcomes, data.exposures, moments, _visit(moments.blocks, progress))
-    certificate = ErlCertificate(
-        method=moments.method,
-        draws=moments.draws,
-        seed=moments.seed,
-        violation=None,
-        notes=_concerns(design, found.usable_variance, found.df, _negative(found)),
-        pairs=found.pairs,
-        degenerate_units=found.degenerate_units,
-        degenerate_pairs=found.degenerate_pairs,
-        fragile_terms=found.fragile_terms,
-    )
-    return {
-        "estimate": found.effect,
-        "variance": found.variance,
-        "std_error": math.sqrt(found.usable_variance),
-        "df": math.inf,
-        "certificate": certificate,
-    }
+class Marketplace:
+    """One outcome of a bipartite experiment, to be asked about any subgroups.
+
+    `weights` says how much each outcome unit counts in the average effect. A unit with a weight of
+    zero plays no part, and may have any finite outcome. The other options are those of `erl`.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        design: Design,
+        weights: Floats | None = None,
+        *,
+        estimator: str = "erl",
+        covariates: Any = None,
+        confidence_level: float = 0.95,
+        progress: bool = True,
+        **simulation: Any,
+    ) -> None:
+        self._level = as_confidence_level(confidence_level)
+        self._estimator = as_choice(estimator, "estimator", ("erl", "adjusted"))
+        if covariates is not None and estimator != "adjusted":
+            raise InputError(
+                "The estimator erl does not use covariates. Leave them out, or use "
+                f"{option('estimator', 'adjusted')}."
+            )
+        self._data = data
+        self._design = design
+        self._weights = np.ones(len(data.outcomes)) if weights is None else weights
+        self._counted = np.flatnonzero(self._weights)
+        self._covariates = covariates
+        self._progress = progress
+        # Simulation error is a share of the standard error that does not grow with the units.
+        simulation = dict.fromkeys(["draws", "rng", "n_jobs"]) | simulation
+        self._plan = partial(Sweep.plan, events=0, progress=progress, **simulation)
+        design._review(data.assignment, "diversion unit")
+
+    def overall(self) -> ErlResult:
+        """The effect on all the units."""
+        return self._within(self._weights)[0]
+
+    def by(self, subgroups: Mapping[str, Bools]) -> Iterator[tuple[str, bool, ErlResult]]:
+        """Each subgroup's name, False and its result; then the same, with True, for differences."""
+        slopes = {}
+        for name, members in subgroups.items():
+            with concerning(f"subgroup {name}") if len(subgroups) > 1 else nullcontext():
+                result, slopes[name] = self._within(self._weights * members)
+            yield name, False, result
+        for later, earlier in compared(list(subgroups)):
+            name = difference_label(later, earlier)
+            gap = _emphasis(self._weights * subgroups[later])
+            gap -= _emphasis(self._weights * subgroups[earlier])
+            about = {"estimand": "a difference of average effects"}
+            first, second = slopes[later], slopes[earlier]
+            with concerning(f"subgroup {name}"):
+                if first is None or second is None:
+                    result = self._unbiased(gap, about)
+                else:
+                    result = self._adjusted([(1, first), (-1, second)], about)
+            yield name, True, result
+
+    def _within(self, weights: Floats) -> tuple[ErlResult, Slope | None]:
+        emphasis = _emphasis(weights)
+        weighted = "weighted " * bool(np.ptp(weights[weights > 0]))
+        units = counted(np.count_nonzero(weights), "outcome unit")
+        about = {"estimand": f"the {weighted}average effect over {units}"}
+        if self._estimator == "erl":
+            found = self._unbiased(emphasis, about)
+            return replace(found, _hint=self._hint(weights, found)), None
+        model, slope, terms = self._fit(weights)
+        notes = [_UNREACHED.format(model.unreached)] * (model.unreached > 0.01)
+        return self._adjusted([(1, slope)], about | {"adjusted_for": terms}, notes), slope
+
+    def _unbiased(self, emphasis: Floats, about: dict[str, Any]) -> ErlResult:
+        """Plain ERL is linear with known weights, so the estimand's go onto the outcomes."""
+        data, moments = self._data, self._moments
+        blocks = _visit(moments.blocks, self._progress)
+        found = estimates(data.outcomes, data.exposures, moments, blocks, emphasis)
+        certificate = ErlCertificate(
+            method=moments.method,
+            draws=moments.draws,
+            seed=moments.seed,
+            violation=None,
+            notes=_concerns(self._design, found.usable_variance, found.df, _negative(found)),
+            pairs=found.pairs,
+            degenerate_units=found.degenerate_units,
+            degenerate_pairs=found.degenerate_pairs,
+            fragile_terms=found.fragile_terms,
+        )
+        return self._result(
+            certificate,
+            estimate=found.effect,
+            variance=found.variance,
+            std_error=math.sqrt(found.usable_variance),
+            df=math.inf,
+            **about,
+        )
+
+    def _fit(self, weights: Floats) -> tuple[AdjustedErl, Slope, tuple[str, ...]]:
+        """The adjusted model of the units with a weight, its slope, and what it adjusts for."""
+        data, rows = self._data, self._counted
+        basis = None
+        if self._covariates is not None:
+            nothing = np.zeros((0, len(weights)))
+            covered = Estimand({}, np.zeros(0, int), np.flatnonzero(weights), nothing, data.labels)
+            basis = Basis.parse(self._covariates, covered, len(weights))
+        model = AdjustedErl.of(self._spread, weights[rows], basis.values if basis else None)
+        slope = model.slope(data.outcomes[rows], data.exposures[rows], self._realized)
+        terms = ("the outcomes' level", *model.known, *(basis.columns if basis else ()))
+        return model, slope, terms
+
+    def _adjusted(
+        self, terms: list[tuple[int, Slope]], about: dict[str, Any], notes: Sequence[str] = ()
+    ) -> ErlResult:
+        """A signed sum of slopes. Their residuals go through the covariance together."""
+        spread = self._spread
+        variance = self._variance(terms)
+        df = min(slope.df for _, slope in terms)
+        if spread.clusters is None and np.abs(spread.marginals.mean - 0.5).mean() > _EVEN:
+            notes = [*notes, _UNEVEN]
+        certificate = ErlCertificate(
+            method=spread.method,
+            linearized=True,
+            draws=spread.draws,
+            seed=spread.seed,
+            violation=None,
+            notes=_concerns(self._design, variance, df, notes),
+        )
+        return self._result(
+            certificate,
+            estimate=sum(sign * slope.effect for sign, slope in terms),
+            variance=variance,
+            std_error=math.sqrt(variance),
+            df=df,
+            **about,
+        )
+
+    def _variance(self, terms: list[tuple[int, Slope]]) -> float:
+        parts = [sign * math.sqrt(slope.correction) * slope.residuals for sign, slope in terms]
+        residuals = np.sum(parts, axis=0)
+        return max(float(residuals @ (self._realized @ residuals)), 0.0)
+
+    def _result(self, certificate: ErlCertificate, **fields: Any) -> ErlResult:
+        for note in certificate.notes:
+            warn(note, kind="bipartite_caveat")
+        return ErlResult(
+            confidence_level=self._level,
+            term="all treated - none treated",
+            outcome=self._data.name,
+            estimator=self._estimator,
+            bound="linear response",
+            counts=dict(enumerate(np.bincount(self._data.assignment, minlength=2).tolist())),
+            certificate=certificate,
+            **fields,
+        )
+
+    def _hint(self, weights: Floats, plain: ErlResult) -> str | None:
+        """Only where the adjusted estimator exists, and costs no second simulation."""
+        if self._design._strata() is None:
+            return None
+        try:
+            _, slope, terms = self._fit(weights)
+        except InputError:
+            return None
+        return hint(plain, self._variance([(1, slope)]), slope.df, terms)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return exposure_moments(self._design, self._data.weights, self._data.labels, self._plan)
+
+    @cached_property
+    def _spread(self) -> Spread:
+        """Of the units that have a weight. The others' exposures need not even vary."""
+        data, rows = self._data, self._counted
+        if len(rows) == len(data.outcomes):
+            return exposure_spread(self._design, data.weights, data.labels, self._plan)
+        labels = pd.Index(unit_names(data.labels, rows))
+        return exposure_spread(self._design, data.weights[rows], labels, self._plan)
+
+    @cached_property
+    def _realized(self) -> Covariance:
+        return self._spread.realized(self._data.assignment)
 
 
-def _adjusted(data: Data, design: Design, plan: Plan, covariates: Any) -> dict[str, Any]:
-    """Those that the adjusted estimator decides."""
-    basis = None
-    if covariates is not None:
-        n = len(data.outcomes)
-        everyone = Estimand({}, np.zeros(0, int), np.arange(n), np.zeros((0, n)), data.labels)
-        basis = Basis.parse(covariates, everyone, n)
-    spread = exposure_spread(design, data.weights, data.labels, plan)
-    model = AdjustedErl(spread, basis.values if basis else None)
-    found = model.require_slope(data.outcomes, data.exposures)
-    variance = found.plain_variance * model.correction
-    certificate = ErlCertificate(
-        method=spread.method,
-        linearized=True,
-        draws=spread.draws,
-        seed=spread.seed,
-        violation=None,
-        notes=_concerns(design, variance, model.df),
-    )
-    return {
-        "estimate": found.effect,
-        "variance": variance,
-        "std_error": math.sqrt(variance),
-        "df": model.df,
-        "certificate": certificate,
-        "adjusted_for": ("the outcomes' level", *(basis.columns if basis else ())),
-    }
-
-
-def _hint(data: Data, design: Design, plan: Plan, plain: ErlResult) -> str | None:
-    """Only where the adjusted estimator costs no second simulation."""
-    if design._strata() is None:
-        return None
-    model = AdjustedErl(exposure_spread(design, data.weights, data.labels, plan))
-    found = model.slope(data.outcomes, data.exposures)
-    if found is None or not may_gain(plain, found.plain_variance):
-        return None
-    return hint(plain, found.plain_variance * model.correction, model.df, ["the outcomes' level"])
+def _emphasis(weights: Floats) -> Floats:
+    """The weights, scaled to a mean of one over all the units."""
+    if not weights.any():
+        raise InputError(f"All units of a subgroup have a {option('unit_weight')} of zero.")
+    return weights / weights.mean()
 
 
 def _visit(blocks: list[Callable[[], Pairs]], progress: bool) -> Iterator[Pairs]:

@@ -65,9 +65,27 @@ class Spread:
 
     marginals: Marginals
     covariance: Covariance
+    degrees: Ints
+    """Each outcome unit's number of diversion units."""
     method: str = "closed_form"
     draws: int | None = None
     seed: int | None = None
+    clusters: tuple[sparse.csr_array, Strata] | None = None
+    """For a classical design: the weights on its clusters, and how those are assigned."""
+
+    def realized(self, assignment: Ints) -> Covariance:
+        """The covariance, with each cluster's squared deviation from its chance as its variance.
+
+        The rarer arm then counts for more, as it does in the estimate. That matters where the
+        arms' outcomes vary differently. At chances of one half it changes nothing.
+        """
+        if self.clusters is None:
+            return self.covariance
+        pooled, strata = self.clusters
+        p = strata.probabilities[:, 1]
+        treated = np.zeros(len(p))
+        treated[strata.cluster] = assignment
+        return _of_deviations(pooled, strata, (treated - p) ** 2)
 
 
 def exposure_moments(
@@ -94,24 +112,42 @@ def exposure_spread(
     plan: Callable[[Design], Sweep],
 ) -> Spread:
     """Likewise, and in closed form for every classical design."""
-    design, weights = _of_clusters(design, weights)
+    degrees = np.diff(weights.indptr).astype(np.int64)
     if (strata := design._strata()) is None:
+        design, weights = _of_clusters(design, weights)
         sweep = plan(design)
         values, chances, marginals = _centred(sweep, weights, labels)
         values *= np.sqrt(chances)
         covariance = Covariance(values, np.ones(len(chances)))
         method = "simulation" if sweep.draws else "enumeration"
-        return Spread(marginals, covariance, method, sweep.draws, sweep.rng)
+        return Spread(marginals, covariance, degrees, method, sweep.draws, sweep.rng)
     pooled, marginals = _classical(weights, strata, labels)
-    independent = Covariance.of_independent(pooled, strata.probabilities[:, 1])
+    covariance = _of_deviations(pooled, strata, strata.probabilities.prod(axis=1))
+    return Spread(marginals, covariance, degrees, clusters=(pooled, strata))
+
+
+def _of_deviations(pooled: sparse.csr_array, strata: Strata, squares: Floats) -> Covariance:
+    """The form Σ_k squares_k R_k², where R_k is the sum of a vector over the edges of cluster k.
+
+    Fixed counts take each stratum's mean out of the R_k, which costs it a degree of freedom.
+    """
     if strata.arm_sizes is None:
-        return Spread(marginals, independent)
-    # Fixed counts take each stratum's mean out of its clusters' treatments.
+        return Covariance(sparse.csr_array(pooled * np.sqrt(squares)), np.ones(len(squares)))
     sizes = strata.arm_sizes.sum(axis=1)
-    own = independent.factor * np.sqrt(sizes / np.maximum(sizes - 1, 1))[strata.stratum]
-    means = pool_columns(sparse.csr_array(own), strata.stratum, len(sizes)) * sizes**-0.5
-    signs = np.r_[independent.signs, -np.ones(len(sizes))]
-    return Spread(marginals, Covariance(sparse.csr_array(sparse.hstack([own, means])), signs))
+    squares = squares * (sizes / np.maximum(sizes - 1, 1))[strata.stratum]
+    totals = np.bincount(strata.stratum, squares, len(sizes))[strata.stratum]
+
+    def by_stratum(factors: Floats) -> sparse.csr_array:
+        return pool_columns(sparse.csr_array(pooled * factors), strata.stratum, len(sizes))
+
+    # Centring at the weighted mean is one column less, and moving to the plain mean one more.
+    shares = squares / np.where(totals > 0, totals, 1)
+    gaps = shares - 1 / sizes[strata.stratum]
+    gaps[np.abs(gaps) < 1e-12 * shares] = 0
+    means = by_stratum(shares * np.sqrt(totals))
+    moves = by_stratum(gaps * np.sqrt(totals))
+    factor = sparse.csr_array(sparse.hstack([pooled * np.sqrt(squares), means, moves]))
+    return Covariance(factor, np.repeat([1.0, -1.0, 1.0], [len(squares), len(sizes), len(sizes)]))
 
 
 def _of_clusters(design: Design, weights: sparse.csr_array) -> tuple[Design, sparse.csr_array]:

@@ -72,13 +72,20 @@ class _Sum:
         return float(self.copies @ self.own + self.crossed) / len(self.own) ** 2
 
 
-def estimates(y: Floats, x: Floats, moments: Moments, blocks: Iterable[Pairs]) -> Estimates:
-    """The estimates for outcomes y at exposures x, in one pass over the blocks of pairs."""
+def estimates(
+    y: Floats, x: Floats, moments: Moments, blocks: Iterable[Pairs], emphasis: Floats | float = 1.0
+) -> Estimates:
+    """The estimates for outcomes y at exposures x, in one pass over the blocks of pairs.
+
+    The estimand is the mean over all the units of their slopes times their `emphasis`.
+    """
     n = len(y)
+    y = y * emphasis
     terms = y * (x - moments.marginals.mean) / moments.marginals.variance
     scale = np.sqrt(moments.standardization.variance)
     standard, scaled = (x - moments.standardization.mean) / scale, y / scale
     shares = scale**-2 / np.sum(scale**-2)  # of the variance, for the outcomes that define `df`
+    emphasized = shares * emphasis**2 / np.sum(shares * emphasis**2)
     exact, steady, correlation = _Sum(terms), _Sum(terms), np.ones(n)
     pairs, overlap, noise = 0, 0.0, 0.0
     for block in blocks:
@@ -91,7 +98,7 @@ def estimates(y: Floats, x: Floats, moments: Moments, blocks: Iterable[Pairs]) -
         for side in (i, j):
             correlation += np.bincount(side, np.abs(block.moments[0]) * ~same, minlength=n)
         weights = (2 - same) * shares[i] * shares[j]
-        overlap += weights @ block.moments[0] ** 2
+        overlap += ((2 - same) * emphasized[i] * emphasized[j]) @ block.moments[0] ** 2
         noise += np.sum(weights[near & ~degenerate] / spread[near & ~degenerate])
         pairs += int((~same).sum())
     used = steady if noise * _STEADY_DF > 1 else exact

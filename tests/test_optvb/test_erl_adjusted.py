@@ -1,21 +1,26 @@
 """ERL adjusted for the outcomes' level, and the warning of a design too coarse to analyse."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import sparse, stats
 
 import designs
 import optvb
 from designs.bipartite.covariance import Covariance
+from designs.sweep import Sweep
 from optvb.bipartite.adjusted import AdjustedErl
+from optvb.bipartite.data import line_up
+from optvb.bipartite.estimator import Marketplace
 from optvb.bipartite.moments import exposure_spread
 from optvb.errors import collected_advice
 
+PLAN = partial(Sweep.plan, events=0, draws=None, rng=0, n_jobs=1, progress=False)
 DESIGNS = {
     "bernoulli": designs.Bernoulli(8, np.linspace(0.2, 0.7, 8)),
     "blocked": designs.Blocked([0] * 5 + [1] * 3, {0: 2, 1: 1}),
@@ -36,24 +41,48 @@ def adjusted(y, z, design, W, **options):
         return optvb.erl(y, z, design, W, estimator="adjusted", **options)
 
 
+def dense_instruments(design, W, X, shares):
+    """The instruments under all assignments, the residual maker, and the factors c."""
+    rows, chances = design.enumerate()
+    deviations = rows @ W.T - chances @ rows @ W.T
+    J = np.eye(len(W)) - X @ np.linalg.solve(X.T * shares @ X, X.T * shares)
+    factors = np.linalg.solve((J * (deviations.T * chances @ deviations)).T, shares)
+    return deviations * factors, J, factors
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 @pytest.mark.parametrize("columns", [0, 2])
 def test_it_is_the_instrumental_regression_with_enumerated_moments(name, columns):
     design, W, rng = DESIGNS[name], weights(25, 8), np.random.default_rng(1)
     rows, chances = design.enumerate()
-    deviations = rows @ W.T - chances @ rows @ W.T
-    instruments = deviations / (chances @ deviations**2)
-    C = instruments.T @ (instruments * chances[:, None])
-    pick = len(rows) // 3
-    x, u, y = W @ rows[pick], instruments[pick], rng.normal(size=25)
-    X = np.c_[np.ones(25), rng.normal(size=(25, columns))]
-    coefficients = np.linalg.solve(np.c_[u, X].T @ np.c_[x, X], np.c_[u, X].T @ y)
-    e, J = y - np.c_[x, X] @ coefficients, np.eye(25) - X @ np.linalg.pinv(X)
-    K = J @ C @ J
+    shares, given = rng.dirichlet(np.full(25, 5)), rng.normal(size=(25, columns))
+    spread = exposure_spread(design, sparse.csr_array(W), None, PLAN)
+    model = AdjustedErl.of(spread, shares, given.T)
+    instruments, J, factors = dense_instruments(design, W, model.columns.T, shares)
+    # The numerator is exactly unbiased for the weighted mean of the slopes.
+    assert chances @ (instruments @ J * (rows @ W.T)) == pytest.approx(shares)
+
+    z, y = rows[len(rows) // 3], rng.normal(size=25)
+    x, u = W @ z, instruments[len(rows) // 3]
+    if name == "listed":
+        C = instruments.T * chances @ instruments
+    else:
+        clusters = np.eye(8) if name != "clustered" else np.eye(6)[[0, 0, 1, 2, 3, 3, 4, 5]]
+        deviations = (z - chances @ rows) @ clusters / clusters.sum(axis=0)
+        centring = np.eye(len(deviations))
+        for stratum in {"bernoulli": [], "blocked": [range(5), range(5, 8)]}.get(name, [range(6)]):
+            centring[np.ix_(stratum, stratum)] -= 1 / len(stratum)
+            centring[:, stratum] *= np.sqrt(len(stratum) / (len(stratum) - 1))
+        F = factors[:, None] * (W @ clusters @ centring) * deviations
+        C = F @ F.T
+    effect = u @ J @ y / (u @ J @ x)
+    e, K = J @ (y - effect * x), J.T @ C @ J
     nu = np.trace(K) ** 2 / np.sum(K**2)
-    variance = e @ C @ e / (u @ J @ x) ** 2 * np.trace(C) / np.trace(K) * nu / (nu - 1)
-    found = adjusted(y, rows[pick], design, W, covariates=X[:, 1:] if columns else None)
-    wanted = coefficients[0], variance, nu - 1
+    variance = e @ C @ e / (u @ J @ x) ** 2 * nu / (nu - 1)
+    options = {"estimator": "adjusted", "covariates": given if columns else None}
+    with collected_advice():
+        found = Marketplace(line_up(y, z, design, W), design, shares, **options).overall()
+    wanted = effect, variance, max(nu - 1, 1)
     assert (found.estimate, found.variance, found.df) == pytest.approx(wanted)
 
 
@@ -94,15 +123,51 @@ def test_unequal_slopes_can_make_it_fall_short_as_the_certificate_says():
     assert found.certificate.linearized
 
 
+def fits(design, W, levels, slopes, assignments):
+    """The estimate, its estimated variance and its degrees of freedom, for each assignment."""
+    spread = exposure_spread(design, sparse.csr_array(W), None, None)
+    model, found = AdjustedErl.of(spread, np.ones(len(W))), []
+    for z in assignments:
+        realized = spread.realized(z)
+        fit = model.slope(levels + slopes * (W @ z), W @ z, realized)
+        found.append(
+            (fit.effect, fit.residuals @ (realized @ fit.residuals) * fit.correction, fit.df)
+        )
+    return np.array(found).T
+
+
 def test_over_all_assignments_its_own_variance_is_estimated_well():
-    design, W = designs.Complete(14, 6), weights(60, 14)
-    model = AdjustedErl(exposure_spread(design, sparse.csr_array(W), None, None))
+    design, W = designs.Complete(11, 5), weights(60, 11)
     levels = 10 + np.random.default_rng(0).normal(size=60)
-    found = [model.slope(levels + 2 * x, x) for x in design.enumerate()[0] @ W.T]
-    effects = np.array([each.effect for each in found])
-    variance = np.mean([each.plain_variance for each in found]) * model.correction
+    effects, variances, _ = fits(design, W, levels, 2, design.enumerate()[0])
     assert effects.mean() == pytest.approx(2, abs=0.1 * effects.std())
-    assert variance == pytest.approx(effects.var(), rel=0.15)
+    assert variances.mean() == pytest.approx(effects.var(), rel=0.15)
+
+
+@pytest.mark.parametrize("design", [designs.Bernoulli(300, 0.1), designs.Complete(300, 30)])
+def test_it_covers_where_few_are_treated_and_effects_vary(design):
+    rng = np.random.default_rng(0)
+    W, levels, slopes = weights(300, 300), rng.normal(size=300), 3 * rng.normal(size=300)
+    effects, variances, df = fits(design, W, levels, slopes, design.sample(200, rng=rng))
+    assert np.mean(np.abs(effects - slopes.mean()) < stats.t.ppf(0.975, df) * variances**0.5) > 0.9
+
+
+def test_a_level_that_follows_the_degree_costs_nothing():
+    design, W, rng = designs.Bernoulli(200), weights(400, 200), np.random.default_rng(0)
+    z, degrees = design.sample(rng=rng), (W > 0).sum(axis=1)
+    y = W @ z + rng.normal(size=400)
+    found = adjusted(y + 5 * degrees - 9 * np.log(degrees), z, design, W)
+    assert found.conf_int() == pytest.approx(adjusted(y, z, design, W).conf_int())
+    assert "the degree" in found.adjusted_for
+
+
+def test_it_warns_of_units_that_the_covariates_take_out_and_of_uneven_listed_designs():
+    design, W, y = designs.Bernoulli(100), weights(50, 100), np.sin(np.arange(50))
+    found = adjusted(y, design.sample(rng=0), design, W, covariates=np.eye(50)[:, :5])
+    assert any("exposures of 10% of the units" in note for note in found.certificate.notes)
+    listed = designs.Enumerated(designs.Bernoulli(100, 0.2).sample(200, rng=0))
+    found = adjusted(y, listed.sample(rng=0), listed, W)
+    assert any("far from one half" in note for note in found.certificate.notes)
 
 
 @pytest.mark.parametrize("shape", [(6, 40), (40, 6)])
@@ -145,7 +210,7 @@ def test_plain_erl_points_to_it_and_the_command_line_runs_it():
     )
     wanted = adjusted(y, z, design, W, covariates=before)
     assert found.tidy().std_error[0] == pytest.approx(wanted.std_error)
-    assert "adjusted for the outcomes' level and before" in str(found)
+    assert re.search("adjusted for the outcomes' level, the degree, .* and before", str(found))
 
 
 def test_a_coarse_choice_of_phi_is_kept_and_a_finer_one_named():
