@@ -12,12 +12,13 @@ from designs.arrays import Bools, Floats, Ints, Seed
 from designs.exposures.mappings import CustomExposure
 from designs.inputs import as_positive
 from designs.sweep import Sweep
+from optvb.advice.bound import BOUND
 from optvb.certificate import Certificate
 from optvb.display.card import Card, Displayed
 from optvb.errors import InvalidBoundError
 from optvb.inference.observation import observe
 from optvb.inference.result import Result, as_confidence_level
-from optvb.inference.stability import Stability, design_factor, review_stability
+from optvb.inference.stability import Stability, design_factor
 from optvb.io.saved.bounds import Saved
 from optvb.io.saved.experiments import give_back
 from optvb.matrices import BlockMatrix, Form, Layout, Matrix, as_symmetric
@@ -64,7 +65,7 @@ class Bound(Displayed):
         require_problem(problem)
         self._certify(problem, _as_matrix(problem, matrix), "given")
         if self.certificate.valid:
-            review_stability(problem, self.matrix)
+            BOUND.review(problem, self.matrix)
 
     @classmethod
     def _unreviewed(

@@ -7,6 +7,7 @@ problem → the first reduction that applies → programs → `solvers.methods.s
 from collections.abc import Callable
 from typing import Any
 
+from optvb.advice.bound import BOUND
 from optvb.bounds.blocked import ByBlock
 from optvb.bounds.bound import Bound, require_problem
 from optvb.bounds.certify import certify
@@ -20,7 +21,6 @@ from optvb.bounds.plan import Joint
 from optvb.bounds.reduced import BySymmetry
 from optvb.bounds.reduction import Reduction, first_reduction
 from optvb.bounds.request import Request
-from optvb.inference.stability import review_stability
 from optvb.problem.problem import Problem
 from optvb.solvers.monitor import monitored
 
@@ -100,5 +100,5 @@ def optimize(
             solution = reduction.restore(reduction.workers.map(reduction.jobs(), reduction.count))
         bound = certify(reduction, solution)
     if not request.is_frobenius:
-        review_stability(problem, bound.matrix)
+        BOUND.review(problem, bound.matrix)
     return bound

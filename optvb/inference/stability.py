@@ -8,16 +8,11 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from designs.arrays import Array, Floats, Ints
 from designs.memory import require_memory
-from designs.messages import in_python, option
+from designs.messages import option
 from designs.sweep import Sweep
-from optvb.errors import warn
 from optvb.matrices import BlockMatrix, Matrix
 from optvb.problem.experiment import Experiment
-from optvb.problem.moments import effective_df
 from optvb.problem.problem import Problem
-
-_AMPLE_DF = 30
-_LOST_DF = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,23 +27,6 @@ class Stability:
     """`design_factor` · ‖B‖F² · max_outcome⁴, which its mean squared error cannot exceed."""
     draws: int | None
     """The assignments simulated for `design_factor`, which tend to overstate it; or None."""
-
-
-def review_stability(problem: Problem, B: Matrix) -> None:
-    """Warn if the bound is much harder to estimate than the variance's own observable part."""
-    if problem.joint is None:
-        return
-    df, natural = effective_df(B, problem.joint), problem._effective_size
-    if df < min(_AMPLE_DF, natural / _LOST_DF):
-        warn(
-            f"This bound is valid, but cannot be estimated well: its estimate has about {df:.1f} "
-            f"degrees of freedom where the design allows about {natural:.0f}, so intervals may "
-            "undercover. Use "
-            f"{option('objective', 'frobenius', python='the Frobenius() objective')}, or add it "
-            "to yours, as in "
-            f"{in_python('objective.normalized(problem) + Frobenius().normalized(problem)')}.",
-            kind="unstable_bound",
-        )
 
 
 def design_factor(problem: Problem, B: Matrix, sweep: Sweep) -> float:
