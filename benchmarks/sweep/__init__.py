@@ -1,0 +1,1 @@
+"""Every design, exposure, estimator and question, on populations that nobody chose."""
