@@ -1,17 +1,17 @@
 """The analysis where one side of a graph is treated and the other is measured."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from designs.arrays import Bools, Floats
 from designs.errors import InputError
 from designs.messages import option
-from optvb.bipartite.estimator import erl
+from optvb.bipartite.data import line_up
+from optvb.bipartite.estimator import Marketplace
+from optvb.bipartite.result import ErlResult
 from optvb.io.columns import read_ids
 from optvb.io.edges import read_weights
-from optvb.questions.asking import compared, difference_label
 from optvb.tabular import sources
 from optvb.tabular.experiment import Experiment, matched, observed
 from optvb.tabular.findings import Finding, Setting, Wording
@@ -44,38 +44,19 @@ def findings(columns: Columns, experiment: Experiment | None) -> Iterator[Findin
         if request.missing == "drop":  # the measured units have no arms
             dropped = Dropped.count(absent, np.zeros(len(y), dtype=np.int64), ["all"])
         own = replace(setting, left_out=list(ids[absent]))
-        for subgroup, is_difference, emphasis in _emphases(columns, ~absent):
-            scaled = y.mask(absent, 0) * emphasis
-            result = erl(
-                scaled, experiment.assignment, design, weights, rng=request.seed or 0, **options
-            )
-            own = replace(own, adjusted_for=list(result.adjusted_for) or None)
+        data = line_up(y.mask(absent, 0), experiment.assignment, design, weights)
+        unit_weights = columns.checked(~absent, ~absent).get("weights", 1.0 * ~absent)
+        market = Marketplace(data, design, unit_weights, rng=request.seed or 0, **options)
+        results: Iterable[tuple[str | None, bool, ErlResult]]
+        if request.by is None:
+            results = [(None, False, market.overall())]
+        else:
+            results = market.by(columns.subgroups(~absent))
+        for subgroup, is_difference, result in results:
+            own = replace(own, adjusted_for=list(result.adjusted_for) or own.adjusted_for)
             yield Finding(
                 own, result, None, None, dropped, Wording.of(request), subgroup, is_difference
             )
-
-
-def _emphases(columns: Columns, covered: Bools) -> Iterator[tuple[str | None, bool, Floats]]:
-    """For each estimate, the factors on the outcomes that make it an average over all units.
-
-    The estimator is linear with known weights, so no linearization is needed.
-    """
-    weights = columns.checked(covered, covered).get("weights", 1.0 * covered)
-
-    def within(members: Bools) -> Floats:
-        if not (share := np.mean(weights * members)):
-            raise InputError(f"All units of a subgroup have a {option('unit_weight')} of zero.")
-        return weights * members / share
-
-    if columns.request.by is None:
-        yield None, False, within(covered)
-        return
-    subgroups = columns.subgroups(covered)
-    for name, members in subgroups.items():
-        yield name, False, within(members)
-    for later, earlier in compared(list(subgroups)):
-        gap = within(subgroups[later]) - within(subgroups[earlier])
-        yield difference_label(later, earlier), True, gap
 
 
 def _treated_side(request: Request, experiment: Experiment | None) -> Experiment:
