@@ -21,8 +21,9 @@ from .exposures.compute import exposure_probabilities
 from .exposures.counts import CountExposure, ShareExposure
 from .exposures.crossed import CrossedExposure
 from .exposures.everyone import GlobalExposure
-from .exposures.mappings import CustomExposure
+from .exposures.mappings import CustomExposure, Exposure
 from .exposures.neighbors import NeighborExposure
+from .structure import Strata, Structure
 
 __all__ = [
     "GSW",
@@ -37,6 +38,7 @@ __all__ = [
     "CustomExposure",
     "Design",
     "Enumerated",
+    "Exposure",
     "ExposureDesign",
     "GlobalExposure",
     "ImpossibleAssignmentError",
@@ -46,6 +48,8 @@ __all__ = [
     "Paired",
     "Rerandomized",
     "ShareExposure",
+    "Strata",
+    "Structure",
     "TooLargeError",
     "TwoStage",
     "WorkerError",

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,26 +13,16 @@ from designs.errors import ImpossibleAssignmentError, InputError, listing
 from designs.inputs import Groups, as_arms, as_column, as_count, labels_of, unit_names
 from designs.known import Known, Levels, chances
 from designs.memory import require_memory
+from designs.renamed import keep_earlier_names
+from designs.structure import Strata as Strata
+from designs.structure import Structure
+
+if TYPE_CHECKING:
+    from designs.exposures.mappings import Exposure
+    from designs.exposures.probabilities import ExposureProbabilities
 
 
-@dataclass(frozen=True)
-class Strata:
-    """The form that all classical designs share, and that closed-form probabilities need.
-
-    Units follow their cluster, and clusters are randomized in independent strata. Without
-    `arm_sizes`, every cluster is its own stratum and draws from its row of `probabilities`.
-    """
-
-    cluster: Ints
-    """The cluster of each unit."""
-    stratum: Ints
-    """The stratum of each cluster."""
-    probabilities: Floats
-    """Clusters by arms."""
-    arm_sizes: Ints | None
-    """Strata by arms: how many clusters get each arm."""
-
-
+@keep_earlier_names
 class Design(ABC):
     """A way of assigning units to arms at random. Every design is a subclass of this one.
 
@@ -68,8 +58,8 @@ class Design(ABC):
     Notes
     -----
     The quickest way to add a design is to give its sampler to `Custom`, or its assignments to
-    `Enumerated`. A subclass needs the two methods that the example shows. `check_design` tests any
-    of these.
+    `Enumerated`. A subclass needs the two methods that the example shows. If it also states its
+    `structure`, its probabilities are exact. `check_design` tests any of these.
 
     Examples
     --------
@@ -86,8 +76,12 @@ class Design(ABC):
     alternation of 6 units, from a random start
     """
 
-    _lost_covariates = False
+    lost_covariates = False
     """Whether it was matched on covariates that its file, from an earlier release, lacks."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        keep_earlier_names(cls)
 
     def __init__(self, n: int, arms: int, labels: pd.Index | None = None) -> None:
         self.n = n
@@ -145,7 +139,7 @@ class Design(ABC):
                 f"but the design's arms are 0 to {self.arms - 1}. Recode the assignment, or "
                 "declare every arm in the design."
             )
-        if reason := self._objection(arms, "unit", labels):
+        if reason := self.why_impossible(arms, "unit", labels):
             raise ImpossibleAssignmentError(
                 f"The design cannot produce this assignment: {reason}. Correct the assignment, or "
                 "declare the design that was really used."
@@ -181,8 +175,31 @@ class Design(ABC):
 
         It is None if these probabilities can only be simulated.
         """
-        strata = self._strata()
-        return None if strata is None else strata.probabilities[strata.cluster]
+        if second := self.structure.second:
+            table = second.design.arm_probabilities
+            return None if table is None else second.unit_chances(table)
+        first = self.structure.first
+        return None if first is None else first.probabilities[first.cluster]
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The design's stages, each with its clusters, strata and chances, as far as it has any."""
+        return Structure()
+
+    def describe(self, noun: str = "unit") -> str:
+        """Put the design in words.
+
+        Parameters
+        ----------
+        noun : str, default "unit"
+            What to call the things that it assigns, such as "cluster".
+
+        Returns
+        -------
+        str
+            A phrase, which `print` shows too.
+        """
+        return self._describe(noun)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self}>"
@@ -198,57 +215,99 @@ class Design(ABC):
     def _describe(self, noun: str) -> str:
         """The design in words, calling the things that it assigns `noun`."""
 
-    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
-        """Why the assignment is impossible, or None if it is not known to be."""
-        return None
+    def _enumerate(self) -> tuple[Ints, Floats]:
+        """Needed by every design with a finite `support_size`."""
+        raise NotImplementedError
 
     def _review(self, assignment: Ints, noun: str) -> None:
         """Warn of a possible assignment that is so unlikely as to cast doubt on the design."""
         return
 
-    def _enumerate(self) -> tuple[Ints, Floats]:
-        """Needed by every design with a finite `support_size`."""
-        raise NotImplementedError
+    def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+        """Say why the design could not have produced an assignment. `check` calls this.
 
-    def _strata(self) -> Strata | None:
-        """The classical form of the design, if it has one."""
+        Parameters
+        ----------
+        assignment : numpy.ndarray of int
+            Each unit's arm, in the design's order.
+        noun : str
+            What to call the things that the design assigns.
+        labels : pandas.Index or None
+            The names of the units, for the message.
+
+        Returns
+        -------
+        str or None
+            The reason, or None if the assignment is not known to be impossible.
+        """
         return None
 
-    def _known(self) -> Known:
-        """What it knows of its units, which the estimator "adjusted" adjusts for."""
+    def exact_probabilities(self, exposure: "Exposure") -> "ExposureProbabilities | None":
+        """Give a formula for exposure probabilities that does not follow from `structure`.
+
+        Parameters
+        ----------
+        exposure : Exposure
+            The exposure mapping, in the design's order of units.
+
+        Returns
+        -------
+        ExposureProbabilities or None
+            None if the design has no formula of its own for this mapping.
+        """
+        return None
+
+    def known_covariates(self) -> Known:
+        """List what the design knows of its units, which the estimator "adjusted" adjusts for.
+
+        Returns
+        -------
+        list
+            Groups that may each have a level, and columns of numbers. By default they are the
+            strata or blocks, or else the units' chances if those differ.
+        """
+        strata = self.structure.classical
+        if strata and strata.arm_sizes is not None and len(strata.arm_sizes) > 1:
+            return [Levels(strata.stratum[strata.cluster], "blocks", strata.arm_sizes)]
         if self.blocks is None:
             return chances(self.arm_probabilities)
         return [Levels(Groups.parse(self.blocks, "blocks").codes)]
 
-    def _unbalanced(self) -> "Design":
-        """The design without its balancing of covariates, if those are few beside the units.
+    def without_balancing(self) -> "Design":
+        """Find the same design with no covariate balancing.
 
-        Once they are adjusted for, an estimator has the same variance under both in large samples.
+        Once the covariates are adjusted for, an estimator has the same variance under both designs
+        in large samples.
+
+        Returns
+        -------
+        Design
+            The design itself if it balances nothing, or many covariates for its size.
         """
         return self
 
     @property
-    def _exchangeable(self) -> bool:
+    def is_exchangeable(self) -> bool:
         """Whether the order of the units is known not to matter."""
         return False
 
     @property
-    def _ordered(self) -> bool:
+    def order_matters(self) -> bool:
         """Whether the design was built from per-unit data, whose order matters."""
-        return not self._exchangeable
+        return not self.is_exchangeable
 
     @property
-    def _listed(self) -> bool:
+    def is_listed(self) -> bool:
         """Whether the assignments are already in memory, so that enumeration always pays."""
         return False
 
     @property
-    def _symmetric(self) -> bool:
+    def is_symmetric(self) -> bool:
         """Whether there are two arms, and swapping them is known to leave the design as it is."""
-        strata = self._strata()
-        return self.arms == 2 and strata is not None and bool((strata.probabilities == 0.5).all())
+        first = self.structure.first
+        return self.arms == 2 and first is not None and bool((first.probabilities == 0.5).all())
 
     @property
-    def _caveat(self) -> str | None:
+    def caveat(self) -> str | None:
         """Why an interval for this design would mislead, if there is a reason."""
         return None

@@ -111,4 +111,6 @@ def _on_draws(task: Callable[[Ints], T], design: Design, size: int, seed: Seed) 
 
 def _is_small(design: Design) -> bool:
     size = design.support_size
-    return design._listed or (size <= _LISTABLE_ASSIGNMENTS and size * design.n <= _LISTABLE_CELLS)
+    return design.is_listed or (
+        size <= _LISTABLE_ASSIGNMENTS and size * design.n <= _LISTABLE_CELLS
+    )

@@ -146,15 +146,15 @@ class KernelAllocation(Enumerated):
             splits = distinct(splits)
             return splits, best_weights(splits @ F)
 
-    def _known(self) -> Known:
+    def known_covariates(self) -> Known:
         return [balanced(self.features, "the allocation")]
 
     @property
-    def _symmetric(self) -> bool:
+    def is_symmetric(self) -> bool:
         return True
 
     @property
-    def _caveat(self) -> str | None:
+    def caveat(self) -> str | None:
         return few_assignments(effective_count(self._chances), self.support_size)
 
     def _describe(self, noun: str) -> str:

@@ -12,7 +12,6 @@ from designs.arrays import Floats, Ints, Seed
 from designs.balancing.caveats import effective_count, few_assignments
 from designs.balancing.outcomes import arm_means, arm_weights
 from designs.balancing.scaling import scaled
-from designs.classical.fixed import FixedSizes
 from designs.covariates import Covariates
 from designs.design import Design
 from designs.errors import InputError
@@ -113,13 +112,13 @@ class Rerandomized(Design):
 
     @property
     def support_size(self) -> float:
-        return float(len(self._accepted[0])) if self._listed else math.inf
+        return float(len(self._accepted[0])) if self.is_listed else math.inf
 
     @property
     def arm_probabilities(self) -> Floats | None:
-        if self._symmetric:
+        if self.is_symmetric:
             return np.full((self.n, 2), 0.5)
-        if not self._listed:
+        if not self.is_listed:
             return None  # rejection changes the base design's marginals
         rows, chances = self._accepted
         return np.stack([chances @ (rows == arm) for arm in range(self.arms)], axis=1)
@@ -150,7 +149,7 @@ class Rerandomized(Design):
         return rows[kept], chances[kept] / chances[kept].sum()
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
-        if self._listed:
+        if self.is_listed:
             rows, chances = self._accepted
             return rows[rng.choice(len(rows), size, p=chances)]
         assignments, found, fruitless = np.empty((size, self.n), dtype=np.int64), 0, 0
@@ -169,51 +168,53 @@ class Rerandomized(Design):
 
     def _proposer(self) -> Callable[[int, np.random.Generator], Ints]:
         """The base design's sampler, or a faster one that leaves out draws that surely fail."""
-        if not isinstance(self.design, FixedSizes) or self.arms != 2 or not self.design._strata():
+        strata = self.design.structure.classical
+        singly = self.clusters is None and strata and len(strata.stratum) == self.n
+        if not (strata and singly) or strata.arm_sizes is None or self.arms != 2:
             return self.design._draw
         from designs.balancing.screening import screen_for, survivors
 
-        screen = screen_for(self.design, self.features, self._weights)
+        screen = screen_for(strata, self.features, self._weights)
         return lambda draws, rng: survivors(screen, draws, self.threshold * (1 + 1e-9), rng)
 
     def _enumerate(self) -> tuple[Ints, Floats]:
         rows, chances = self._accepted
         return rows.copy(), chances.copy()
 
-    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
-        if reason := self.design._objection(assignment, noun, labels):
+    def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+        if reason := self.design.why_impossible(assignment, noun, labels):
             return reason
         if (distance := self._imbalance(assignment[None])[0]) <= self.threshold:
             return None
         return f"its imbalance is {distance:.4g}, above the threshold of {self.threshold:.4g}"
 
-    def _known(self) -> Known:
-        return [*self.design._known(), balanced(self.features, "the rerandomization")]
+    def known_covariates(self) -> Known:
+        return [*self.design.known_covariates(), balanced(self.features, "the rerandomization")]
 
-    def _unbalanced(self) -> Design:
+    def without_balancing(self) -> Design:
         assigned = self.n if self.clusters is None else len(pd.unique(self.clusters))
         few = self.features.shape[1] * UNITS_PER_COVARIATE <= assigned
-        return self.design._unbalanced() if few else self
+        return self.design.without_balancing() if few else self
 
     @property
-    def _listed(self) -> bool:
+    def is_listed(self) -> bool:
         return _is_small(self.design)
 
     @property
-    def _symmetric(self) -> bool:
-        return self.design._symmetric  # swapping the arms leaves the imbalance as it is
+    def is_symmetric(self) -> bool:
+        return self.design.is_symmetric  # swapping the arms leaves the imbalance as it is
 
     @property
-    def _caveat(self) -> str | None:
-        if self._listed:
+    def caveat(self) -> str | None:
+        if self.is_listed:
             count = effective_count(self._accepted[1])
         else:
             count = self.acceptance * self.design.support_size
-        return few_assignments(count, self.support_size) or self.design._caveat
+        return few_assignments(count, self.support_size) or self.design.caveat
 
     def _describe(self, noun: str) -> str:
         return (
-            f"{self.design._describe(noun)}, redrawn until the Mahalanobis imbalance is at most "
+            f"{self.design.describe(noun)}, redrawn until the Mahalanobis imbalance is at most "
             f"{self.threshold:.4g} ({100 * self.acceptance:.3g}% of draws)"
         )
 

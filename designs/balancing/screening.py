@@ -10,7 +10,7 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.balancing.compiling import vectorized
-from designs.classical.fixed import FixedSizes
+from designs.structure import Strata
 
 
 class Screen(NamedTuple):
@@ -23,12 +23,13 @@ class Screen(NamedTuple):
     arm_sizes: Ints
 
 
-def screen_for(design: FixedSizes, features: Floats, weights: Floats) -> Screen:
+def screen_for(strata: Strata, features: Floats, weights: Floats) -> Screen:
+    assert strata.arm_sizes is not None
     shares = weights / np.count_nonzero(weights, axis=0)
-    scaled = features * np.sqrt(design._arm_sizes.sum(axis=0).prod() / design.n)
+    scaled = features * np.sqrt(strata.arm_sizes.sum(axis=0).prod() / len(features))
     shifts = np.ascontiguousarray(scaled * shares.sum(axis=1, keepdims=True))
-    members = np.argsort(design._groups.codes, kind="stable")
-    return Screen(-shares[:, 0] @ scaled, shifts, members, design._arm_sizes)
+    members = np.argsort(strata.stratum[strata.cluster], kind="stable")
+    return Screen(-shares[:, 0] @ scaled, shifts, members, strata.arm_sizes)
 
 
 @vectorized

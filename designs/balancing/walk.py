@@ -292,15 +292,15 @@ class GSW(Design):
         total = math.fsum(self.p)
         return float(round(total)) if abs(total - round(total)) < 1e-9 * self.n else total
 
-    def _known(self) -> known.Known:
-        return [known.balanced(self.features, "the walk"), *super()._known()]
+    def known_covariates(self) -> known.Known:
+        return [known.balanced(self.features, "the walk"), *super().known_covariates()]
 
-    def _unbalanced(self) -> Design:
+    def without_balancing(self) -> Design:
         few = self.features.shape[1] * known.UNITS_PER_COVARIATE <= self.n
         return Bernoulli(self.n, self.p) if few else self
 
     @property
-    def _symmetric(self) -> bool:
+    def is_symmetric(self) -> bool:
         return bool((self.p == 0.5).all())
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
@@ -308,7 +308,7 @@ class GSW(Design):
 
         return draw(self._course, size, rng)
 
-    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+    def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
         if not self.balanced or abs(assignment.sum() - self._treated) < 1:
             return None
         found = counted(assignment.sum(), f"treated {noun}")

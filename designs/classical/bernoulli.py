@@ -1,5 +1,6 @@
 """Independent assignment."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from scipy.special import bdtr, bdtrc
 
 from designs.arrays import Floats, Ints
 from designs.classical.support import product, size_from_log
-from designs.design import Design, Strata
+from designs.design import Design
 from designs.errors import InputError, counted, listing, warn
 from designs.inputs import as_column, as_count, as_floats, by_arm, labels_of, unit_names
 from designs.messages import option
+from designs.structure import Strata, Structure
 
 _UNLIKELY = 1e-5
 """An arm's count is reviewed if the chance of one as far out is smaller than this."""
@@ -83,7 +85,7 @@ class Bernoulli(Design):
         )
         return product(parts, int(self.support_size), self.n)
 
-    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+    def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
         barred = np.flatnonzero(self._table[np.arange(self.n), assignment] == 0)
         if not barred.size:
             return None
@@ -98,7 +100,7 @@ class Bernoulli(Design):
             return
         arm = 1 if self.arms == 2 else tails.argmin()
         state = "treated" if self.arms == 2 else f"in arm {arm}"
-        same_p = self.arms == 2 and self._exchangeable
+        same_p = self.arms == 2 and self.is_exchangeable
         declared = option("p", self._table[0, 1]) if same_p else "the declared design"
         warn(
             f"{counts[arm]:,} of {counted(self.n, noun)} are {state}, which {declared} makes very "
@@ -107,11 +109,12 @@ class Bernoulli(Design):
             kind="unlikely_assignment",
         )
 
-    def _strata(self) -> Strata:
-        return Strata(np.arange(self.n), np.arange(self.n), self._table, None)
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(Strata(np.arange(self.n), np.arange(self.n), self._table, None))
 
     @property
-    def _exchangeable(self) -> bool:
+    def is_exchangeable(self) -> bool:
         return bool((self._table == self._table[0]).all())
 
     def _describe(self, noun: str) -> str:

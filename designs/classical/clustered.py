@@ -1,16 +1,17 @@
 """Any design, applied to whole clusters."""
 
-from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from designs.arrays import Floats, Ints
-from designs.design import Design, Strata
+from designs.design import Design
 from designs.errors import InputError, counted, listing
 from designs.inputs import Groups, labels_of, match_labels
 from designs.known import Known
+from designs.structure import Grouping, Structure
 from designs.timeline import Timeline
 
 
@@ -73,7 +74,7 @@ class Clustered(Design):
         assignments, probabilities = self.design._enumerate()
         return assignments[:, self._groups.codes], probabilities
 
-    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+    def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
         if self._timeline is not None:
             earlier, later = self._timeline.neighbors
             runs = self._groups.codes
@@ -84,30 +85,31 @@ class Clustered(Design):
         elif mixed := self._groups.first_mixed(assignment):
             return f"treatment varies inside cluster {mixed}"
         by_cluster = assignment[self._groups.first_members]
-        return self.design._objection(by_cluster, self._noun, self._groups.names)
+        return self.design.why_impossible(by_cluster, self._noun, self._groups.names)
 
     def _review(self, assignment: Ints, noun: str) -> None:
         self.design._review(assignment[self._groups.first_members], self._noun)
 
-    def _strata(self) -> Strata | None:
-        inner = self.design._strata()
-        return None if inner is None else replace(inner, cluster=inner.cluster[self._groups.codes])
+    @cached_property
+    def structure(self) -> Structure:
+        grouping = Grouping(self._groups, self.design)
+        return Structure(grouping.strata, grouping=grouping, timeline=self._timeline)
 
-    def _known(self) -> Known:
-        known = [term.take(self._groups.codes) for term in self.design._known()]
+    def known_covariates(self) -> Known:
+        known = [term.take(self._groups.codes) for term in self.design.known_covariates()]
         return known if self._timeline is None else [*known, *self._timeline.known()]
 
     @property
-    def _listed(self) -> bool:
-        return self.design._listed
+    def is_listed(self) -> bool:
+        return self.design.is_listed
 
     @property
-    def _symmetric(self) -> bool:
-        return self.design._symmetric
+    def is_symmetric(self) -> bool:
+        return self.design.is_symmetric
 
     @property
-    def _caveat(self) -> str | None:
-        return self.design._caveat
+    def caveat(self) -> str | None:
+        return self.design.caveat
 
     @property
     def _noun(self) -> str:
@@ -116,8 +118,8 @@ class Clustered(Design):
     def _describe(self, noun: str) -> str:
         if self._timeline is not None:
             runs = f"runs of up to {self._groups.sizes.max():,}"
-            return f"a switchback of {self._timeline}, in {runs}; {self.design._describe('run')}"
-        return f"{counted(self.n, noun)} in clusters; {self.design._describe('cluster')}"
+            return f"a switchback of {self._timeline}, in {runs}; {self.design.describe('run')}"
+        return f"{counted(self.n, noun)} in clusters; {self.design.describe('cluster')}"
 
 
 def _positions(names: pd.Index, design: Design) -> Ints:
@@ -131,7 +133,7 @@ def _positions(names: pd.Index, design: Design) -> Ints:
         )
     if names.inferred_type == "integer":
         return np.argsort(np.argsort(names.to_numpy()))
-    if design._exchangeable:
+    if design.is_exchangeable:
         return np.argsort(np.argsort(names.astype(str), kind="stable"))
     raise InputError(
         f"The design over the clusters has no labels, so it cannot be matched to the clusters "

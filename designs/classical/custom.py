@@ -97,7 +97,7 @@ class Custom(Design):
         return as_arms(np.reshape(rows, (size, self.n)), "The sampler's assignment")
 
     @property
-    def _ordered(self) -> bool:
+    def order_matters(self) -> bool:
         return False
 
     def _describe(self, noun: str) -> str:

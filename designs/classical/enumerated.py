@@ -62,12 +62,12 @@ class Enumerated(Design):
     def _enumerate(self) -> tuple[Ints, Floats]:
         return self._rows.copy(), self._chances.copy()
 
-    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+    def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
         listed = (self._rows == assignment).all(axis=1).any()
         return None if listed else "it is not among the listed assignments of positive probability"
 
     @property
-    def _listed(self) -> bool:
+    def is_listed(self) -> bool:
         return True
 
     def _describe(self, noun: str) -> str:

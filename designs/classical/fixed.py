@@ -1,7 +1,7 @@
 """Designs with fixed arm sizes: complete, blocked and paired randomization."""
 
 from collections.abc import Mapping, Sequence
-from functools import update_wrapper
+from functools import cached_property, update_wrapper
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ from scipy.special import gammaln
 
 from designs.arrays import Floats, Ints
 from designs.classical.support import arrangements, product, size_from_log
-from designs.design import Design, Strata
+from designs.design import Design
 from designs.errors import InputError, counted, listing, show
 from designs.inputs import Groups, as_count, by_arm, joint_codes, labels_of
 from designs.known import Known, Levels, balanced
 from designs.messages import option
+from designs.structure import Strata, Structure
 
 
 class FixedSizes(Design):
@@ -56,7 +57,7 @@ class FixedSizes(Design):
         chances = [np.full(len(rows), 1 / len(rows)) for rows in options]
         return product(zip(members, options, chances, strict=True), int(self.support_size), self.n)
 
-    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+    def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
         found = self._groups.count_arms(assignment, self.arms)
         wrong = np.flatnonzero((found != self._arm_sizes).any(axis=1))
         if not wrong.size:
@@ -68,12 +69,13 @@ class FixedSizes(Design):
             f"{_sizes_in_words(self._arm_sizes[block], noun)}"
         )
 
-    def _strata(self) -> Strata | None:
+    @cached_property
+    def structure(self) -> Structure:
         shares = self._arm_sizes / self._arm_sizes.sum(axis=1, keepdims=True)
         codes = self._groups.codes
-        return Strata(np.arange(self.n), codes, shares[codes], self._arm_sizes)
+        return Structure(Strata(np.arange(self.n), codes, shares[codes], self._arm_sizes))
 
-    def _known(self) -> Known:
+    def known_covariates(self) -> Known:
         known: Known = []
         if self.blocks is not None:
             noun = "pairs" if (self._groups.sizes == 2).all() else "blocks"
@@ -83,7 +85,7 @@ class FixedSizes(Design):
         return known
 
     @property
-    def _exchangeable(self) -> bool:
+    def is_exchangeable(self) -> bool:
         return len(self._arm_sizes) == 1
 
     def _describe(self, noun: str) -> str:

@@ -1,62 +1,21 @@
 """Blocks in which every unit has the same chances, whether or not the shares divide the block."""
 
-import math
-from dataclasses import dataclass
 from fractions import Fraction
-from itertools import accumulate, pairwise
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import logsumexp
 
 from designs.arrays import Floats, Ints
 from designs.classical.fixed import Blocked, FixedSizes
 from designs.classical.support import arrangements, product, size_from_log
-from designs.design import Strata
 from designs.errors import InputError, counted, show
 from designs.inputs import Groups, as_floats, by_arm, labels_of
+from designs.structure import Roundings, Strata, Structure
 
 _FINEST = 10**9
 """A share is read as the nearest fraction with no larger denominator, so that 0.1 is a tenth."""
-
-
-@dataclass(frozen=True)
-class Roundings:
-    """The arm sizes that a block of one size can get, and their chances."""
-
-    sizes: Ints
-    """Roundings by arms."""
-    chances: Floats
-
-    @classmethod
-    def of(cls, size: int, shares: list[Fraction]) -> "Roundings":
-        """By systematic sampling (Madow, 1949), which rounds each arm's due up or down.
-
-        The arms' dues are laid end to end, and each arm gets the points u, u + 1, ... that fall on
-        its stretch, for one uniform u.
-        """
-        ends = [size * total for total in accumulate(shares, initial=Fraction(0))]
-        cuts = sorted({end % 1 for end in ends} | {Fraction(1)})
-        sizes = [np.diff([math.ceil(end - start) for end in ends]) for start in cuts[:-1]]
-        return cls(np.array(sizes), np.array([float(b - a) for a, b in pairwise(cuts)]))
-
-    @property
-    def ordered_pairs(self) -> Floats:
-        """Arms by arms: the expected number of ordered pairs of different units in them."""
-        sizes = self.sizes
-        pairs = sizes[:, :, None] * (sizes[:, None, :] - np.eye(sizes.shape[1], dtype=np.int64))
-        return np.tensordot(self.chances, pairs, 1)
-
-    @property
-    def covariance(self) -> Floats:
-        """Arms by arms: that of the arms' sizes."""
-        centred = self.sizes - self.chances @ self.sizes
-        return centred.T * self.chances @ centred
-
-    @property
-    def log_counts(self) -> Floats:
-        """The logarithm of the number of assignments that have each rounding."""
-        return gammaln(self.sizes.sum(axis=1) + 1) - gammaln(self.sizes + 1).sum(axis=1)
 
 
 class BlockedShares(Blocked):
@@ -115,7 +74,7 @@ class BlockedShares(Blocked):
         options, chances = zip(*(listed[kind] for kind in self._kind), strict=True)
         return product(zip(members, options, chances, strict=True), int(self.support_size), self.n)
 
-    def _objection(self, assignment: Ints, noun: str, labels: Any) -> str | None:
+    def why_impossible(self, assignment: Ints, noun: str, labels: Any) -> str | None:
         found = self._groups.count_arms(assignment, self.arms)
         for kind, each in enumerate(self._roundings):
             blocks = np.flatnonzero(self._kind == kind)
@@ -129,12 +88,13 @@ class BlockedShares(Blocked):
                 )
         return None
 
-    def _strata(self) -> Strata | None:
-        return None if self._has_leftovers else super()._strata()
-
-    @property
-    def _symmetric(self) -> bool:
-        return self._shares.tolist() == [0.5, 0.5]
+    @cached_property
+    def structure(self) -> Structure:
+        if not self._has_leftovers:
+            return super().structure
+        units = np.arange(self.n)
+        chances = self.arm_probabilities
+        return Structure(Strata(units, self._groups.codes, chances, None, self._roundings))
 
     def _describe(self, noun: str) -> str:
         shares = ", ".join(f"{share:.4g}" for share in self._shares)

@@ -20,6 +20,7 @@ from designs.errors import ImpossibleAssignmentError, InputError, counted, listi
 from designs.inputs import Groups, as_arms, as_column, as_floats, by_arm, labels_of
 from designs.known import Known, Levels
 from designs.messages import option
+from designs.structure import SecondStage, Structure
 
 _ROUNDING = 1e-12
 """So that 0.29 of 50 rounds up, though 0.29 * 50 is below 14.5 in floating point."""
@@ -132,12 +133,13 @@ class TwoStage(Design):
         if blocks is not None:
             blocks = as_column(blocks, "blocks", len(arms), labels)
         whole = from_assignment(saturation, blocks=blocks, clusters=found.per_unit)
-        assert isinstance(whole, Clustered)
+        first_stage = whole.structure.grouping
+        assert first_stage is not None
         if shares is None:
             counts = np.bincount(found.codes, treated)
             got = saturation[found.first_members]
             shares = [_share(counts[got == s], found.sizes[got == s]) for s in range(len(units))]
-        design = cls(found.per_unit, whole.design, shares)
+        design = cls(found.per_unit, first_stage.design, shares)
         design.labels = labels
         codes = design._groups.codes
         design._counts[codes, saturation] = np.bincount(codes, treated)[codes]
@@ -154,21 +156,15 @@ class TwoStage(Design):
         logs = ways[np.arange(self.design.n), saturations].sum(axis=1)
         return size_from_log(logsumexp(logs))
 
-    @property
-    def arm_probabilities(self) -> Floats | None:
-        table = self.design.arm_probabilities
-        return None if table is None else self._by_unit(table)
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self._second.strata, self._second)
 
-    @property
-    def _arm_sizes(self) -> Ints:
-        """Groups by arms: how many units get the arm if the group gets the arm's saturation."""
+    @cached_property
+    def _second(self) -> SecondStage:
         untreated = self._groups.sizes[:, None] - self._counts
-        return np.stack([untreated, self._counts], axis=2).reshape(-1, self.arms)
-
-    def _by_unit(self, chances: Floats) -> Floats:
-        """Units by arms, from the chances of each group's saturations."""
-        shares = self._arm_sizes / self._groups.sizes[:, None]
-        return (chances.repeat(2, axis=1) * shares)[self._groups.codes]
+        arm_sizes = np.stack([untreated, self._counts], axis=2).reshape(-1, self.arms)
+        return SecondStage(self._groups, self.design, arm_sizes)
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
         codes = self._groups.codes
@@ -179,10 +175,10 @@ class TwoStage(Design):
         places = np.arange(self.n) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         ranks = np.empty_like(order)
         np.put_along_axis(ranks, order, places[None], axis=1)
-        return 2 * saturations + (ranks < self._counts[codes, saturations])
+        return self._second.deal(saturations, ranks)
 
     def _enumerate(self) -> tuple[Ints, Floats]:
-        sizes = self._arm_sizes.reshape(self.design.n, -1, 2)
+        sizes = self._second.arm_sizes.reshape(self.design.n, -1, 2)
         assignments = []
         probabilities = []
         for saturations, chance in zip(*self.design._enumerate(), strict=True):
@@ -192,7 +188,7 @@ class TwoStage(Design):
             probabilities.append(chance * chances)
         return np.vstack(assignments), np.concatenate(probabilities)
 
-    def _objection(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
+    def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
         groups = self._groups
         if mixed := groups.first_mixed(assignment // 2):
             return f"the saturation varies within group {mixed}"
@@ -206,13 +202,13 @@ class TwoStage(Design):
                 f"{counted(groups.sizes[group], noun)} treated, where its saturation has "
                 f"{wanted[group]:,} ({counted(len(wrong), 'such group')})"
             )
-        return self.design._objection(saturations, "group", groups.names)
+        return self.design.why_impossible(saturations, "group", groups.names)
 
     def _review(self, assignment: Ints, noun: str) -> None:
         self.design._review(assignment[self._groups.first_members] // 2, "group")
 
-    def _known(self) -> Known:
-        known = [term.take(self._groups.codes) for term in self.design._known()]
+    def known_covariates(self) -> Known:
+        known = [term.take(self._groups.codes) for term in self.design.known_covariates()]
         # A group that is sure to get a saturation shows both of that saturation's arms.
         return [
             replace(term, fewest=term.fewest.repeat(2, axis=1))
@@ -222,8 +218,8 @@ class TwoStage(Design):
         ]
 
     @property
-    def _caveat(self) -> str | None:
-        return self.design._caveat
+    def caveat(self) -> str | None:
+        return self.design.caveat
 
     def _describe(self, noun: str) -> str:
         shares = ", ".join(f"{100 * share:.3g}%" for share in self.shares)
@@ -231,7 +227,7 @@ class TwoStage(Design):
         departing = int((self._counts != nominal).any(axis=1).sum())
         but = f", but for the observed count in {counted(departing, 'group')}" if departing else ""
         # The groups' design calls its arm 1 "treated", which here is the second saturation.
-        groups = re.sub(r"treated groups?", "at the second", self.design._describe("group"))
+        groups = re.sub(r"treated groups?", "at the second", self.design.describe("group"))
         return f"two stages for {counted(self.n, noun)}, at saturations {shares}{but}; {groups}"
 
 

@@ -49,6 +49,8 @@ class CarryoverExposure(GlobalExposure):
     ['treated', 'treated', 'mixed', 'control', 'mixed']
     """
 
+    timeline: Timeline
+
     def __init__(self, periods: Any, lags: int, *, series: Any = None) -> None:
         lags = as_count(lags, "lags")
         timeline, labels = Timeline.parse(periods, series)
@@ -66,26 +68,26 @@ class CarryoverExposure(GlobalExposure):
         super().__init__(_graph_of_lags(timeline, lags))
         self.lags = lags
         self.labels = labels
-        self._timeline = timeline
+        self.timeline = self._timeline = timeline
 
     @property
     def _options(self) -> dict[str, Any]:
         return {"lags": self.lags}
 
-    def _known(self) -> Known:
-        return self._timeline.known()
+    def known_covariates(self) -> Known:
+        return self.timeline.known()
 
-    def _for_design(self, design: Design) -> "CarryoverExposure":
+    def for_design(self, design: Design) -> "CarryoverExposure":
         self._require_fit(design.n, design.arms, "design")
         if design.labels is None or self.labels is None or self.labels.equals(design.labels):
             return self
         order = match_labels(self.labels, design.labels, "The exposure's periods", "row")
         aligned = copy.copy(self)
-        aligned._settle(self._timeline.take(order), self.lags, design.labels)
+        aligned._settle(self.timeline.take(order), self.lags, design.labels)
         return aligned
 
     def _require_fit(self, n: int, arms: int, other: str) -> None:
-        if n != (rows := len(self._timeline.steps)):
+        if n != (rows := len(self.timeline.steps)):
             raise InputError(
                 f"The exposure mapping has {counted(rows, 'period')}, but the {other} has "
                 f"{counted(n, 'unit')}. Build both from the same rows."
@@ -94,7 +96,7 @@ class CarryoverExposure(GlobalExposure):
 
     def __str__(self) -> str:
         text = f"own treatment, carried over for {counted(self.lags, 'period')}"
-        if missing := self._timeline.missing:
+        if missing := self.timeline.missing:
             text += f"; {counted(missing, 'missing period')} ignored"
         return text
 

@@ -7,10 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from designs.arrays import Bools, Floats, Ints, one_hot
-from designs.design import Strata
 from designs.exposures.distant import Distant
-from designs.exposures.probabilities import TINY, ExposureProbabilities, LocalProbabilities
+from designs.exposures.probabilities import (
+    TINY,
+    Exchangeability,
+    ExposureProbabilities,
+    LocalProbabilities,
+)
 from designs.exposures.rules import NO_LIMIT, Rules
+from designs.structure import Strata
 
 ANY, NONE, SOME = 0, 1, 2
 """What a level asks of a unit's neighbours: nothing, that none is treated, that some are."""
@@ -22,16 +27,15 @@ class ArmProbabilities(ExposureProbabilities):
     method = "closed_form"
 
     def __init__(self, strata: Strata, levels: tuple[Hashable, ...]) -> None:
-        self._strata = strata
+        self.strata = strata
         self.first = strata.probabilities[strata.cluster]
         self.levels = levels
 
-    def _pairs(self, rows: Ints, columns: Ints) -> Floats:
-        return self._together(rows[:, :, None], columns[:, None, :])
+    def pairs(self, rows: Ints, columns: Ints) -> Floats:
+        return self.together(rows[:, :, None], columns[:, None, :])
 
-    def _together(self, rows: Ints, columns: Ints) -> Floats:
-        """The joint probabilities of two arrays of events, which broadcast together."""
-        strata = self._strata
+    def together(self, rows: Ints, columns: Ints) -> Floats:
+        strata = self.strata
         a, i = np.divmod(rows, len(self.first))
         b, j = np.divmod(columns, len(self.first))
         p, q, same_arm = self.first[i, a], self.first[j, b], a == b
@@ -43,8 +47,25 @@ class ArmProbabilities(ExposureProbabilities):
             joint = np.where(s == t, ways / np.maximum(total * (total - 1), 1)[s], joint)
         return np.where(strata.cluster[i] == strata.cluster[j], p * same_arm, joint)
 
-    def _components(self, events: Ints) -> Ints:
-        return self._strata.stratum[self._strata.cluster[events % len(self.first)]]
+    def covariance(self, rows: Ints, columns: Ints) -> Floats:
+        strata = self.strata
+        a, i = np.divmod(rows, len(self.first))
+        b, j = np.divmod(columns, len(self.first))
+        first, second = strata.cluster[i], strata.cluster[j]
+        p = self.first[i, a]
+        q = self.first[j, b]
+        # Not π − pq, which cancels to one part in n: a stratum's indicators have a constant sum.
+        others = np.maximum(np.bincount(strata.stratum) - 1, 1)[strata.stratum[first]]
+        covariance = (p * q - p * (a == b)) / np.where(first == second, -1, others)
+        return np.where(strata.stratum[first] == strata.stratum[second], covariance, 0.0)
+
+    @property
+    def exchangeability(self) -> Exchangeability:
+        stratum = self.strata.stratum
+        return Exchangeability(self.strata.cluster, stratum, [np.bincount(stratum)[stratum]])
+
+    def components(self, events: Ints) -> Ints:
+        return self.strata.stratum[self.strata.cluster[events % len(self.first)]]
 
 
 class NeighborProbabilities(LocalProbabilities):
@@ -60,7 +81,7 @@ class NeighborProbabilities(LocalProbabilities):
         """`rules` has, for each level, the unit's own arm and the condition on its neighbours."""
         from designs.exposures import chain_rule
 
-        self.levels, self._strata = levels, strata
+        self.levels, self.strata = levels, strata
         n, clusters = len(strata.cluster), len(strata.stratum)
         self._membership = one_hot(strata.cluster, clusters)
         self._reach = adjacency @ self._membership
@@ -84,24 +105,24 @@ class NeighborProbabilities(LocalProbabilities):
         self._singles = chain_rule.singles(self._model)
         self.first = self._singles.reshape(-1, n).T.copy()
 
-    def _pairs(self, rows: Ints, columns: Ints) -> Floats:
+    def pairs(self, rows: Ints, columns: Ints) -> Floats:
         from designs.exposures import chain_rule
 
         rows, columns = (np.array(events, np.int64, order="C") for events in (rows, columns))
         return chain_rule.pairs(self._model, self._singles, rows, columns)
 
-    def _touched(self, events: Ints) -> sparse.csr_array:
+    def touched(self, events: Ints) -> sparse.csr_array:
         level, unit = np.divmod(events, len(self.first))
         looks_around = sparse.diags_array((self._rules[level] != ANY).astype(float))
         clusters = self._membership[unit] + looks_around @ self._reach[unit]
         clusters.eliminate_zeros()
         return clusters
 
-    def _distant(self, events: Ints, large: Bools) -> Distant:
-        strata, (level, unit) = self._strata, np.divmod(events, len(self.first))
+    def distant(self, events: Ints, large: Bools) -> Distant:
+        strata, (level, unit) = self.strata, np.divmod(events, len(self.first))
         assert strata.arm_sizes is not None
         arm, rule, own = self._model.arms[level], self._rules[level], self._membership[unit]
-        others = (self._touched(events) != 0).astype(float) - own
+        others = (self.touched(events) != 0).astype(float) - own
         # An empty arm is never drawn from, so the tickets of a term that asks for it do not count.
         control, treated = (
             one_hot(strata.stratum) @ sparse.diags_array((large & (sizes > 0)).astype(float))

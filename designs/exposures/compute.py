@@ -3,7 +3,6 @@
 from typing import Any
 
 from designs.arrays import Seed
-from designs.classical.two_stage import TwoStage
 from designs.design import Design
 from designs.errors import InputError
 from designs.exposures.leftovers import LeftoverProbabilities
@@ -93,22 +92,26 @@ def exposure_probabilities(
 
 def by_groups(sweep: Sweep, exposure: Exposure, draws: int | None) -> ExposureProbabilities | None:
     """For the arms of a two-stage design, list or simulate only the groups' saturations."""
-    design = sweep.design
-    if not (isinstance(design, TwoStage) and isinstance(exposure, OwnArm)):
+    second = sweep.design.structure.second
+    if second is None or exposure.interferes:
         return None
-    inner = design.design
+    inner = second.design
     groups = TabulatedProbabilities(sweep.over(inner, draws), OwnArm(range(inner.arms)))
-    return TwoStageProbabilities(design, exposure.levels, groups)
+    return TwoStageProbabilities(second, exposure.levels, groups)
 
 
 def closed_form(
     design: Design, exposure: Exposure, *, patient: bool = False
 ) -> ExposureProbabilities | None:
     """The closed-form probabilities, if this design and mapping have tractable ones."""
-    if isinstance(design, TwoStage) and isinstance(exposure, OwnArm):
-        groups = closed_form(design.design, OwnArm(range(design.design.arms)))
-        return groups and TwoStageProbabilities(design, exposure.levels, groups)
-    strata = design._strata()
-    if strata is None and isinstance(exposure, OwnArm):
-        return LeftoverProbabilities.of(design, exposure.levels)
-    return None if strata is None else exposure._closed_form(strata, patient)
+    if own := design.exact_probabilities(exposure):
+        return own
+    structure = design.structure
+    if strata := structure.classical:
+        return exposure.closed_form(strata, patient)
+    if exposure.interferes:
+        return None
+    if second := structure.second:
+        groups = closed_form(second.design, OwnArm(range(second.design.arms)))
+        return groups and TwoStageProbabilities(second, exposure.levels, groups)
+    return structure.first and LeftoverProbabilities(structure.first, exposure.levels)

@@ -7,16 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from designs.arrays import Ints
-from designs.design import Design, Strata
+from designs.design import Design
 from designs.errors import InputError, counted, listing, show
 from designs.exposures.closed_form import ArmProbabilities
 from designs.exposures.probabilities import ExposureProbabilities
 from designs.inputs import as_arms, as_column, in_order, match_labels
 from designs.known import Known
+from designs.renamed import keep_earlier_names
+from designs.structure import Strata
+from designs.timeline import Timeline
 
 
+@keep_earlier_names
 class Exposure(ABC):
     """An exposure mapping, which says what about an assignment matters to each unit.
 
@@ -31,10 +36,42 @@ class Exposure(ABC):
         The possible exposures. A contrast compares two or more of them.
     labels : pandas.Index or None
         The units' labels, if the mapping was built from labelled input.
+    interferes : bool
+        Whether a unit's exposure may depend on the arms of others. If not, it is its own arm.
+    adjacency : sparse matrix or None
+        Nonzero at (i, j) if unit i is exposed to the arm of unit j, for a mapping on a network.
+    timeline : Timeline or None
+        When each unit was observed, for a mapping over time.
+    lags : int
+        The number of later periods that a treatment still affects.
+
+    Notes
+    -----
+    The quickest way to add a mapping is to give its function to `CustomExposure`. A subclass needs
+    `levels` and `level_codes`.
+
+    Examples
+    --------
+    >>> import numpy as np, designs
+    >>> class Queue(designs.Exposure):  # treatment also reaches the next unit in a queue
+    ...     levels = ("control", "treated")
+    ...
+    ...     def level_codes(self, assignments):
+    ...         return assignments | np.pad(assignments, ((0, 0), (1, 0)))[:, :-1]
+    >>> Queue()([0, 1, 0, 0]).tolist()
+    ['control', 'treated', 'treated', 'control']
     """
 
     levels: tuple[Hashable, ...]
     labels: pd.Index | None = None
+    interferes = True
+    adjacency: sparse.csr_array | None = None
+    timeline: Timeline | None = None
+    lags = 0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        keep_earlier_names(cls)
 
     def __call__(self, assignment: Any) -> Any:
         """Find each unit's exposure under an assignment.
@@ -61,7 +98,7 @@ class Exposure(ABC):
             if table
             else as_column(assignment, "assignment", labels=self.labels)
         )
-        codes = self._codes(np.atleast_2d(as_arms(values, "assignment", self.labels)))
+        codes = self.level_codes(np.atleast_2d(as_arms(values, "assignment", self.labels)))
         got = pd.Index(self.levels, tupleize_cols=False).to_numpy()[codes if table else codes[0]]
         if not isinstance(assignment, pd.Series | pd.DataFrame):
             return got
@@ -71,22 +108,60 @@ class Exposure(ABC):
         return pd.Series(got, units).iloc[match_labels(units, assignment.index, "assignment")]
 
     @abstractmethod
-    def _codes(self, assignments: Ints) -> Ints:
-        """For clean assignments, one a row, each unit's position in `levels`."""
+    def level_codes(self, assignments: Ints) -> Ints:
+        """Find each unit's exposure under many assignments, without checking them.
 
-    def _closed_form(self, strata: Strata, patient: bool) -> ExposureProbabilities | None:
-        """Exact probabilities under a classical design, or None if there is no tractable formula.
+        Parameters
+        ----------
+        assignments : numpy.ndarray of int
+            A row for each assignment, and a column for each unit.
 
-        With `patient`, counting that is far slower than a simulation is accepted too.
+        Returns
+        -------
+        numpy.ndarray of int
+            Each unit's position in `levels`, in the same shape.
+        """
+
+    def closed_form(self, strata: Strata, patient: bool) -> ExposureProbabilities | None:
+        """Compute exact probabilities under a classical design.
+
+        Parameters
+        ----------
+        strata : Strata
+            The design's only stage.
+        patient : bool
+            Whether to accept counting that is far slower than a simulation.
+
+        Returns
+        -------
+        ExposureProbabilities or None
+            None if there is no tractable formula.
         """
         return None
 
-    def _known(self) -> Known:
-        """What it knows of its units, which the estimator "adjusted" adjusts for."""
+    def known_covariates(self) -> Known:
+        """List what the mapping knows of its units, which the estimator "adjusted" adjusts for.
+
+        Returns
+        -------
+        list
+            Groups that may each have a level, and columns of numbers.
+        """
         return []
 
-    def _for_design(self, design: Design) -> "Exposure":
-        """This mapping with its units in the design's order, or an error if the two do not fit."""
+    def for_design(self, design: Design) -> "Exposure":
+        """Match the mapping to a design, or raise an error if the two do not fit.
+
+        Parameters
+        ----------
+        design : Design
+            The design whose units the mapping describes.
+
+        Returns
+        -------
+        Exposure
+            This mapping, with its units in the design's order.
+        """
         return self
 
     def __repr__(self) -> str:
@@ -96,13 +171,15 @@ class Exposure(ABC):
 class OwnArm(Exposure):
     """No interference: a unit's exposure is its arm."""
 
+    interferes = False
+
     def __init__(self, names: Iterable[Hashable]) -> None:
         self.levels = tuple(names)
 
-    def _codes(self, assignments: Ints) -> Ints:
+    def level_codes(self, assignments: Ints) -> Ints:
         return assignments
 
-    def _closed_form(self, strata: Strata, patient: bool) -> ArmProbabilities:
+    def closed_form(self, strata: Strata, patient: bool) -> ArmProbabilities:
         return ArmProbabilities(strata, self.levels)
 
     def __str__(self) -> str:
@@ -144,7 +221,7 @@ class CustomExposure(Exposure):
                 "levels must list every exposure that the function returns, each once."
             )
 
-    def _codes(self, assignments: Ints) -> Ints:
+    def level_codes(self, assignments: Ints) -> Ints:
         n = assignments.shape[1]
         answers = np.empty(assignments.shape, dtype=object)
         for row, assignment in zip(answers, assignments, strict=True):
@@ -164,7 +241,7 @@ class CustomExposure(Exposure):
             )
         return np.array([self.levels.index(level) for level in seen])[codes].reshape(answers.shape)
 
-    def _for_design(self, design: Design) -> "CustomExposure":
+    def for_design(self, design: Design) -> "CustomExposure":
         aligned = copy.copy(self)
         aligned.labels = design.labels
         return aligned
@@ -192,4 +269,4 @@ def exposure_for(design: Design, exposure: Exposure | None) -> Exposure:
             f"exposure must be an exposure mapping, not {type(exposure).__name__}. Wrap a graph in "
             "designs.NeighborExposure, or a function in designs.CustomExposure."
         )
-    return exposure._for_design(design)
+    return exposure.for_design(design)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from designs.arrays import Ints
-from designs.design import Strata
 from designs.errors import InputError, show
 from designs.exposures.closed_form import ANY, NONE, SOME, NeighborProbabilities
 from designs.exposures.network import NetworkExposure
+from designs.structure import Strata
 
 RULES = {
     "direct": (1, ANY),
@@ -58,18 +58,18 @@ class NeighborExposure(NetworkExposure):
     def _options(self) -> dict[str, Any]:
         return {"levels": len(self.levels)}
 
-    def _codes(self, assignments: Ints) -> Ints:
+    def level_codes(self, assignments: Ints) -> Ints:
         self._require_fit(assignments.shape[1], int(assignments.max(initial=0)) + 1, "assignment")
-        reached = (self._adjacency @ assignments.T.astype(np.float32)).T > 0
+        reached = (self.adjacency @ assignments.T.astype(np.float32)).T > 0
         table = np.empty((2, 2), dtype=np.int8)
         for code, level in enumerate(self.levels):
             arm, rule = RULES[str(level)]
             table[arm, {ANY: [0, 1], NONE: [0], SOME: [1]}[rule]] = code
         return table.ravel()[2 * assignments + reached]
 
-    def _closed_form(self, strata: Strata, patient: bool) -> NeighborProbabilities:
+    def closed_form(self, strata: Strata, patient: bool) -> NeighborProbabilities:
         rules = [RULES[str(level)] for level in self.levels]
-        return NeighborProbabilities(strata, self.levels, self._adjacency, rules)
+        return NeighborProbabilities(strata, self.levels, self.adjacency, rules)
 
     def _require_arms(self, arms: int, other: str) -> None:
         if arms > 2:

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from designs.design import Design
 from designs.errors import InputError, counted
@@ -17,11 +18,12 @@ from designs.known import Columns, Known
 class NetworkExposure(Exposure):
     """A mapping that looks at each unit's own arm and at its neighbours' arms."""
 
+    adjacency: sparse.csr_array
     _summary: str
     """What the mapping looks at, in words."""
 
     def __init__(self, graph: Any) -> None:
-        self._adjacency, self.labels = as_adjacency(graph)
+        self.adjacency, self.labels = as_adjacency(graph)
 
     @property
     @abstractmethod
@@ -32,16 +34,16 @@ class NetworkExposure(Exposure):
     def _require_arms(self, arms: int, other: str) -> None:
         """Refuse a "design" with this many arms, or an "assignment" with at least this many."""
 
-    def _known(self) -> Known:
-        degrees = np.diff(self._adjacency.indptr).astype(float)
+    def known_covariates(self) -> Known:
+        degrees = np.diff(self.adjacency.indptr).astype(float)
         return [Columns(degrees[:, None], "the number of neighbours")]
 
-    def _for_design(self, design: Design) -> "NetworkExposure":
+    def for_design(self, design: Design) -> "NetworkExposure":
         aligned = self
         if design.labels is not None and self.labels is not None:
             order = match_labels(self.labels, design.labels, "The graph")
             aligned = copy.copy(self)
-            aligned._adjacency, aligned.labels = self._adjacency[order][:, order], design.labels
+            aligned.adjacency, aligned.labels = self.adjacency[order][:, order], design.labels
         self._require_fit(design.n, design.arms, "design")
         named = self.labels is not None and self.labels.inferred_type != "integer"
         if named and design.labels is None and design._ordered:
@@ -53,7 +55,7 @@ class NetworkExposure(Exposure):
         return aligned
 
     def _require_fit(self, n: int, arms: int, other: str) -> None:
-        if n != (nodes := self._adjacency.shape[0]):
+        if n != (nodes := self.adjacency.shape[0]):
             raise InputError(
                 f"The graph has {counted(nodes, 'node')}, but the {other} has "
                 f"{counted(n, 'unit')}. Give the graph one node per unit, isolated units included."
@@ -61,4 +63,4 @@ class NetworkExposure(Exposure):
         self._require_arms(arms, other)
 
     def __str__(self) -> str:
-        return f"{self._summary}, on a network with {counted(self._adjacency.nnz, 'directed link')}"
+        return f"{self._summary}, on a network with {counted(self.adjacency.nnz, 'directed link')}"

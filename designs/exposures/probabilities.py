@@ -6,23 +6,39 @@ come from integer counts, never from cancellation or underflow.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from designs.arrays import Bools, Floats, Ints, one_hot
-from designs.design import Strata
+from designs.arrays import Array, Bools, Floats, Ints, one_hot
 from designs.errors import InputError, listing, show
 from designs.exposures.distant import Distant
 from designs.exposures.rules import Rules
 from designs.exposures.twins import twin_events
 from designs.memory import require_memory
+from designs.structure import Strata
 
 TINY = float(np.finfo(float).tiny)
 """Stands in for a positive probability that is too small to represent."""
+
+
+@dataclass(frozen=True)
+class Exchangeability:
+    """Which clusters can be swapped without changing any probability of their units' events."""
+
+    cluster: Ints
+    """The cluster of each unit."""
+    stratum: Ints
+    """The stratum of each cluster. Different strata are independent."""
+    traits: list[Array]
+    """For each cluster, what another must share with it, besides its size and its chances."""
+    split: bool = False
+    """Whether the units of one cluster can get different arms."""
 
 
 class ExposureProbabilities(ABC):
@@ -44,6 +60,16 @@ class ExposureProbabilities(ABC):
     first: Floats
     method: str
     draws: int | None = None
+
+    @property
+    def exchangeability(self) -> Exchangeability | None:
+        """Which units are alike, if that is known. Matrices then hold one value for like pairs."""
+        return None
+
+    @property
+    def local(self) -> "LocalProbabilities | None":
+        """These probabilities, if each event depends on few clusters. Matrices are then sparse."""
+        return None
 
     @property
     def standard_error(self) -> float:
@@ -73,7 +99,7 @@ class ExposureProbabilities(ABC):
             f"A table of {left.size:,} by {right.size:,} joint probabilities",
             "Ask for a part of it with rows= and columns=.",
         )
-        return self._pairs(left[None], right[None])[0]
+        return self.pairs(left[None], right[None])[0]
 
     def _events(self, level: Hashable, units: Any) -> Ints:
         if level not in self.levels:
@@ -86,12 +112,39 @@ class ExposureProbabilities(ABC):
         return self.levels.index(level) * n + positions
 
     @abstractmethod
-    def _pairs(self, rows: Ints, columns: Ints) -> Floats:
+    def pairs(self, rows: Ints, columns: Ints) -> Floats:
         """For events of shapes (m, r) and (m, c), their joint probabilities, of shape (m, r, c)."""
 
-    def _components(self, events: Ints) -> Ints:
+    def components(self, events: Ints) -> Ints:
         """A group number for each event, such that different groups are independent."""
         return np.zeros(len(events), dtype=np.int64)
+
+    def together(self, rows: Ints, columns: Ints) -> Floats:
+        """The joint probabilities of two arrays of events, which broadcast together."""
+        return self._all_pairs[rows, columns]
+
+    def covariance(self, rows: Ints, columns: Ints) -> Floats:
+        """The covariances of two arrays of events, which broadcast together."""
+        # About the stated chances, so that it is positive semidefinite even if it is simulated.
+        seen = self._all_pairs.diagonal()
+        error = seen - self.first.T.ravel()
+        joint = self.together(rows, columns)
+        return joint - seen[rows] * seen[columns] + error[rows] * error[columns]
+
+    @cached_property
+    def _all_pairs(self) -> Floats:
+        events = np.arange(self.first.size)[None]
+        work = f"The joint probabilities of {len(self.first):,} groups"
+        require_memory(32.0 * events.size**2, work, "Randomize the groups within blocks instead.")
+        return self.pairs(events, events)[0]
+
+    def first_stage(self, events: Ints) -> tuple["ExposureProbabilities", Ints]:
+        """The probabilities of the only stage that may be simulated, and its needed events."""
+        return self, events
+
+    def halves(self) -> Sequence["ExposureProbabilities"]:
+        """Two independent halves of a simulation. Both keep the whole's `first`."""
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         how = self.method.replace("_", " ")
@@ -107,25 +160,29 @@ class LocalProbabilities(ExposureProbabilities):
     """
 
     method = "closed_form"
-    _strata: Strata
+    strata: Strata
     _network: tuple[sparse.csr_array, Callable[[int, Ints], Rules]]
     """The adjacency matrix, and the mapping's rules for a number of arms and some degrees."""
 
+    @property
+    def local(self) -> "LocalProbabilities":
+        return self
+
     @abstractmethod
-    def _distant(self, events: Ints, large: Bools) -> Distant | None:
+    def distant(self, events: Ints, large: Bools) -> Distant | None:
         """How events depend on each other through the `large` strata alone, if a formula says."""
 
-    def _twins(self, events: Ints) -> Ints:
+    def twins(self, events: Ints) -> Ints:
         """A number for each event, from 0 up, that is the same only for identical events."""
         adjacency, rules_for = self._network
-        return twin_events(adjacency, self._strata, rules_for, events)
+        return twin_events(adjacency, self.strata, rules_for, events)
 
     @abstractmethod
-    def _touched(self, events: Ints) -> sparse.csr_array:
+    def touched(self, events: Ints) -> sparse.csr_array:
         """Events by clusters: nonzero where the event depends on the cluster's arm."""
 
-    def _components(self, events: Ints) -> Ints:
-        touched = self._touched(events) @ one_hot(self._strata.stratum)
+    def components(self, events: Ints) -> Ints:
+        touched = self.touched(events) @ one_hot(self.strata.stratum)
         touched.eliminate_zeros()
         graph = sparse.block_array([[None, touched], [touched.T, None]], format="csr")
         return connected_components(graph, directed=False)[1][: len(events)]

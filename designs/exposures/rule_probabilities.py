@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from designs.arrays import Array, Bools, Floats, Ints, one_hot
-from designs.design import Strata
 from designs.exposures import rule_events
 from designs.exposures.distant import Distant
 from designs.exposures.probabilities import LocalProbabilities
 from designs.exposures.rules import NO_LIMIT, Rules
 from designs.exposures.tallying import Urns
+from designs.structure import Strata
 
 _MOST_STATES = 2000
 """What one unit's count may hold at once. A pair's can need about the square of that."""
@@ -36,7 +36,7 @@ class RuleProbabilities(LocalProbabilities):
         rules_for: Callable[[int, Ints], Rules],
     ) -> None:
         """`rules_for(arms, degrees)` gives the rules for units with those degrees."""
-        self.levels, self._strata = levels, strata
+        self.levels, self.strata = levels, strata
         self._network = adjacency, rules_for
         self._urns, urn = _urns(strata)
         degrees, degree = np.unique(np.diff(adjacency.indptr), return_inverse=True)
@@ -51,7 +51,7 @@ class RuleProbabilities(LocalProbabilities):
         chances = rule_events.singles(self._model, self._urns, self._rules, examples, budget)
         self.first = np.ascontiguousarray(np.minimum(chances, 1).T[kind])
 
-    def _pairs(self, rows: Ints, columns: Ints, most_visits: float = np.inf) -> Floats:
+    def pairs(self, rows: Ints, columns: Ints, most_visits: float = np.inf) -> Floats:
         events, budget = (_compact(rows), _compact(columns)), np.array([np.inf, most_visits])
         return rule_events.pairs(self._model, self._urns, self._rules, self.first, *events, budget)
 
@@ -62,9 +62,9 @@ class RuleProbabilities(LocalProbabilities):
         rows = offsets + _spread(n, _TRIAL_ROWS)[:, None]
         columns = offsets + _spread(n, min(n, _TRIAL_COLUMNS))
         allowed = columns.size * max(_VISITS_PER_PAIR, _VISITS_IN_ALL / (2 * n) ** 2)
-        return not np.isnan(self._pairs(rows, columns, allowed)).any()
+        return not np.isnan(self.pairs(rows, columns, allowed)).any()
 
-    def _touched(self, events: Ints) -> sparse.csr_array:
+    def touched(self, events: Ints) -> sparse.csr_array:
         model = self._model
         level, unit = np.divmod(events, len(self.first))
         shape = len(self.first), len(model.stratum)
@@ -75,9 +75,9 @@ class RuleProbabilities(LocalProbabilities):
         touched.eliminate_zeros()
         return touched.astype(bool).astype(float)
 
-    def _distant(self, events: Ints, large: Bools) -> Distant | None:
+    def distant(self, events: Ints, large: Bools) -> Distant | None:
         """There is a formula if each event is that a unit and all its neighbours are in one arm."""
-        rules, sizes = self._rules, self._strata.arm_sizes
+        rules, sizes = self._rules, self.strata.arm_sizes
         assert sizes is not None
         level, unit = np.divmod(events, len(self.first))
         rule = self._model.first_rule[level]
@@ -91,7 +91,7 @@ class RuleProbabilities(LocalProbabilities):
         unanimous = (own & ~other & (low >= degree)) | (other & ~own & (high == 0)) | (degree == 0)
         if not unanimous.any(axis=1).all():
             return None
-        tickets = self._touched(events) @ one_hot(self._strata.stratum)
+        tickets = self.touched(events) @ one_hot(self.strata.stratum)
         control, treated = (
             sparse.diags_array(1.0 * (arm == a)) @ tickets @ sparse.diags_array(1.0 * large)
             for a in (0, 1)

@@ -5,10 +5,10 @@ from abc import abstractmethod
 import numpy as np
 
 from designs.arrays import Ints
-from designs.design import Strata
 from designs.exposures.network import NetworkExposure
 from designs.exposures.probabilities import ExposureProbabilities
 from designs.exposures.rules import NO_LIMIT, Rules
+from designs.structure import Strata
 
 
 class RuleExposure(NetworkExposure):
@@ -18,12 +18,12 @@ class RuleExposure(NetworkExposure):
     def _rules(self, arms: int, degrees: Ints) -> Rules:
         """The rules over at least this many arms, for units with these numbers of neighbours."""
 
-    def _codes(self, assignments: Ints) -> Ints:
+    def level_codes(self, assignments: Ints) -> Ints:
         arms = int(assignments.max(initial=0)) + 1
         self._require_fit(assignments.shape[1], arms, "assignment")
-        rules = self._rules(arms, np.diff(self._adjacency.indptr))
+        rules = self._rules(arms, np.diff(self.adjacency.indptr))
         by_unit = np.ascontiguousarray(assignments.T)
-        counts = [self._adjacency @ tally.astype(np.float32)[by_unit] for tally in rules.tallies]
+        counts = [self.adjacency @ tally.astype(np.float32)[by_unit] for tally in rules.tallies]
         codes = np.zeros(by_unit.shape, dtype=np.min_scalar_type(-len(self.levels)))
         for level, own, lows, highs in zip(
             rules.level, rules.own, rules.low, rules.high, strict=True
@@ -37,9 +37,9 @@ class RuleExposure(NetworkExposure):
             codes += fits * codes.dtype.type(level)
         return codes.T
 
-    def _closed_form(self, strata: Strata, patient: bool) -> ExposureProbabilities | None:
+    def closed_form(self, strata: Strata, patient: bool) -> ExposureProbabilities | None:
         from designs.exposures.rule_probabilities import RuleProbabilities  # it loads numba
 
-        found = RuleProbabilities(strata, self.levels, self._adjacency, self._rules)
+        found = RuleProbabilities(strata, self.levels, self.adjacency, self._rules)
         tractable = not np.isnan(found.first).any() and (patient or found.is_quick())
         return found if tractable else None

@@ -1,13 +1,14 @@
 """Exposure probabilities counted over assignments: exact by enumeration, or simulated."""
 
 import copy
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from designs.arrays import Array, Floats, Ints
 from designs.errors import InputError, listing
-from designs.exposures.mappings import Exposure, OwnArm
+from designs.exposures.mappings import Exposure
 from designs.exposures.probabilities import ExposureProbabilities
 from designs.inputs import unit_names
 from designs.memory import require_memory
@@ -32,7 +33,7 @@ class TabulatedProbabilities(ExposureProbabilities):
         )
         self._batches = list(sweep.map(partial(_record, exposure), self.method))
         self.first = self._frequencies().reshape(-1, design.n).T
-        known = design.arm_probabilities if sweep.draws and isinstance(exposure, OwnArm) else None
+        known = design.arm_probabilities if sweep.draws and not exposure.interferes else None
         if known is not None:
             _require_agreement(known, self.first, sweep)
             self.first = known
@@ -44,8 +45,7 @@ class TabulatedProbabilities(ExposureProbabilities):
         nearest_half = min(self.first.max(), 0.5)  # no joint probability exceeds its marginals
         return float(np.sqrt(nearest_half * (1 - nearest_half) / self.draws))
 
-    def _halves(self) -> list["TabulatedProbabilities"]:
-        """Two independent halves of a simulation. Both keep the whole's `first`."""
+    def halves(self) -> Sequence[ExposureProbabilities]:
         halves = [copy.copy(self), copy.copy(self)]
         for start, half in enumerate(halves):
             half._batches = self._batches[start::2]
@@ -60,7 +60,7 @@ class TabulatedProbabilities(ExposureProbabilities):
             totals += table.sum(axis=0, dtype=np.int32) if self.draws else weights @ table
         return totals / (self.draws or 1)
 
-    def _pairs(self, rows: Ints, columns: Ints) -> Floats:
+    def pairs(self, rows: Ints, columns: Ints) -> Floats:
         # Counts within a batch are small whole numbers, so single precision holds them exactly.
         dtype = np.float32 if self.draws else np.float64
         totals = np.zeros((len(rows), rows.shape[1], columns.shape[1]))
@@ -78,7 +78,7 @@ class TabulatedProbabilities(ExposureProbabilities):
 
 
 def _record(exposure: Exposure, assignments: Ints) -> Array:
-    codes = exposure._codes(assignments)
+    codes = exposure.level_codes(assignments)
     return np.packbits(np.hstack([codes == level for level in range(len(exposure.levels))]), axis=1)
 
 

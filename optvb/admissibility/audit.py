@@ -92,7 +92,7 @@ def audit(
         draws = as_count(draws, "draws", FEWEST_DRAWS)
     if time_limit is not None:
         time_limit = as_positive(time_limit, "time_limit")
-    experiment = problem._require_experiment()
+    experiment = problem.experiment
     if isinstance(experiment.estimator, Assisted):
         problem._exact()  # refuses, since such an estimator has no exact variance
     setting = Setting(experiment, bandwidth=bandwidth)

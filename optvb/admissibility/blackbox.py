@@ -252,7 +252,7 @@ class BlackBox(Form):
             self._require_repeatable(z)
             stray = next((unit for unit in others if matter(np.array([unit]))), others[0])
             exposure = self.setting.experiment.exposure
-            level = exposure.levels[exposure._codes(z[None])[0, stray]]
+            level = exposure.levels[exposure.level_codes(z[None])[0, stray]]
             raise InputError(
                 f"The variance estimator uses the outcome of unit {stray} under exposure "
                 f"{show(level)}, which the problem's estimator never weights. Give the problem the "

@@ -53,7 +53,7 @@ def estimate_variance(
     require_problem(problem)
     name = catalogue.as_name(variance_estimator)
     setting = Setting(
-        problem._require_experiment(),
+        problem.experiment,
         clusters=clusters,
         graph=graph,
         bandwidth=bandwidth,
@@ -77,7 +77,7 @@ def cr2_with_df(
 
     The arguments are those of `estimate_variance`. Without clusters this is HC2.
     """
-    setting = Setting(problem._require_experiment(), clusters=clusters, labels=labels_of(outcome))
+    setting = Setting(problem.experiment, clusters=clusters, labels=labels_of(outcome))
     form = Named("cr2", setting)
     data = observe(problem, outcome, assignment, problem.covariance)
     sample, (sandwich,) = _on_data(form, data)

@@ -144,7 +144,7 @@ def _with_moments(problem: Problem, A: Matrix, joint: Matrix, provenance: Proven
     ignores_level = bool(ones @ (A @ ones) <= 1e-11 * A.diagonal().sum())
     other = copy.copy(problem)
     vars(other).pop("_effective_size", None)
-    other._experiment = replace(problem._require_experiment(), ignores_level=ignores_level)
+    other._experiment = replace(problem.experiment, ignores_level=ignores_level)
     other._provenance = provenance
     other._thresholded = False
     other.covariance = A

@@ -6,17 +6,14 @@ matrix with that symmetry has one value for each pair of types and each *relatio
 0 if they are the same unit, 1 in one cluster, 2 in one stratum, and 3 otherwise.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from designs.arrays import Array, Floats, Ints
-from designs.classical.clustered import Clustered
-from designs.classical.two_stage import TwoStage
-from designs.design import Design, Strata
-from designs.exposures.mappings import OwnArm
 from designs.inputs import joint_codes
+from designs.structure import SecondStage, Strata, Structure
 from optvb.matrices.symmetry import Symmetry
 from optvb.problem.experiment import Experiment
 
@@ -34,8 +31,8 @@ class Likeness:
     kind: Ints
     strata: Strata | None
     """How the clusters are randomized, if the design is a classical one."""
-    treated: Ints | None
-    """In two stages, clusters by saturations: how many of the cluster's units are treated."""
+    second: SecondStage | None
+    """How units are randomized within the clusters, in a design of two stages."""
 
     @cached_property
     def nests(self) -> list[Ints]:
@@ -53,9 +50,7 @@ class Likeness:
     def assign(self, arms: Ints) -> Ints:
         """Assignments of the units, from rows of the clusters' arms or saturations."""
         by_unit = arms[:, self.cluster]
-        if self.treated is None:
-            return by_unit
-        return 2 * by_unit + (self.places < self.treated[self.cluster, by_unit])
+        return by_unit if self.second is None else self.second.deal(by_unit, self.places)
 
     def relation(self, first: Ints, second: Ints) -> Ints:
         return np.sum([nest[first] != nest[second] for nest in self.nests], axis=0)
@@ -90,7 +85,7 @@ class Likeness:
         stratum = stratum[members]
         shared = np.bincount(stratum)[stratum] > 1
         traits = [types[members], np.where(shared, stratum, -1)]
-        split = bool(as_groups) or self.treated is not None
+        split = bool(as_groups) or self.second is not None
         return Symmetry.find(levels, cluster, np.zeros_like(members), traits, split)
 
 
@@ -100,8 +95,9 @@ def likenesses(experiment: Experiment, covariates: Floats | None) -> list[Likene
     The second keeps each block apart, for a function that does not treat equal blocks alike.
     """
     design = experiment.design
-    cluster, strata, treated = _structure(design)
-    if cluster is None or not isinstance(experiment.exposure, OwnArm):
+    second = design.structure.second
+    cluster, strata = _clusters(design.structure)
+    if cluster is None or experiment.exposure.interferes:
         return []
     members = np.unique(cluster, return_index=True)[1]
     traits = _traits(experiment, covariates)
@@ -114,27 +110,23 @@ def likenesses(experiment: Experiment, covariates: Floats | None) -> list[Likene
         profile = cluster
     else:
         stratum = strata.stratum[cluster]
-        if treated is not None:
-            traits = np.vstack([traits, treated[cluster].T])
+        if second is not None:
+            traits = np.vstack([traits, second.arm_sizes[second.groups.codes].T])
         profile = joint_codes(sizes, *traits, *strata.probabilities[cluster].T)
     kinds = [joint_codes(_contents(stratum, profile))]
     if design.blocks is not None and kinds[0].max() < stratum.max():
         kinds.append(stratum)
-    found = [Likeness(cluster, stratum, joint_codes(k, profile), k, strata, treated) for k in kinds]
+    found = [Likeness(cluster, stratum, joint_codes(k, profile), k, strata, second) for k in kinds]
     return [likeness for likeness in found if 2 * (likeness.type.max() + 1) <= design.n]
 
 
-def _structure(design: Design) -> tuple[Ints | None, Strata | None, Ints | None]:
-    """Each unit's cluster, and the `strata` and `treated` of a `Likeness`."""
-    if isinstance(design, TwoStage):
-        strata = design.design._strata()
-        if strata is None or len(strata.stratum) < design.design.n:
-            return design._groups.codes, None, design._counts
-        first_stage = replace(strata, cluster=strata.cluster[design._groups.codes])
-        return first_stage.cluster, first_stage, design._counts[np.argsort(strata.cluster)]
-    if (strata := design._strata()) is not None:
-        return strata.cluster, strata, None
-    return design._groups.codes if isinstance(design, Clustered) else None, None, None
+def _clusters(structure: Structure) -> tuple[Ints | None, Strata | None]:
+    """Each unit's cluster, and how the clusters are randomized if that is classical."""
+    first, second = structure.first, structure.second
+    if first and not first.roundings and (not second or len(first.stratum) == second.design.n):
+        return first.cluster, first
+    grouping = second or structure.grouping
+    return None if grouping is None else grouping.groups.codes, None
 
 
 def _traits(experiment: Experiment, covariates: Floats | None) -> Floats:

@@ -74,7 +74,7 @@ class Auditor:
         bound = Bound._unreviewed(problem, matrix_of_bound(problem, name), "audited")
         if problem._provenance.draws is None:
             return verdict_on(bound, self.early_stop, self.monitor)
-        entries = Entries.every(Setting(problem._require_experiment()))
+        entries = Entries.every(Setting(problem.experiment))
         form = Unbiased(bound.matrix, problem)
         # Aronow and Samii's bound is valid for the true A, so any shortfall is simulation error.
         may_condemn = name != "aronow_samii" and not problem._provenance.unseen_pairs
@@ -184,7 +184,7 @@ class Auditor:
     def _entries(self, likeness: Likeness | None) -> Entries:
         """One entry for a whole cluster, where its units always get the same weight."""
         plain = isinstance(self.setting.experiment.estimator, WeightedMeans)
-        if plain and likeness is not None and likeness.treated is None:
+        if plain and likeness is not None and likeness.second is None:
             return Entries.by_groups(self.setting, likeness.cluster)
         return Entries.every(self.setting)
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from designs.arrays import Bools, Floats, Ints
 from designs.errors import counted
-from designs.exposures.mappings import OwnArm
 from designs.inputs import joint_codes
 from designs.messages import Message, option
 from optvb.bounds.neyman import stored_like
@@ -51,8 +50,8 @@ def _closed_form(problem: Problem) -> tuple[Matrix, Bools] | None:
     experiment = problem._experiment
     if not experiment or problem._provenance.method != "closed_form":
         return None
-    strata = experiment.design._strata()
-    if strata is None or strata.arm_sizes is None or not isinstance(experiment.exposure, OwnArm):
+    strata = experiment.design.structure.classical
+    if strata is None or strata.arm_sizes is None or experiment.exposure.interferes:
         return None
     estimand = experiment.estimand
     cluster = strata.cluster[estimand.units]

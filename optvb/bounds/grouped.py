@@ -17,10 +17,9 @@ M has a unit diagonal, so the bound minimizes a weighted trace as in `blocked`, 
 import numpy as np
 
 from designs.arrays import Bools, Floats, Ints
-from designs.classical.two_stage import TwoStage
-from designs.exposures.mappings import OwnArm
 from designs.inputs import joint_codes
 from designs.messages import Message, option
+from designs.structure import SecondStage
 from optvb.bounds.neyman import stored_like
 from optvb.bounds.reduction import ClosedForm
 from optvb.estimators.base import Linearizable
@@ -50,15 +49,16 @@ class ByGroup(ClosedForm):
 def _closed_form(problem: Problem) -> Matrix | None:
     """The bound, or None for a problem that it does not suit."""
     experiment = problem._experiment
-    if not experiment or not isinstance(experiment.exposure, OwnArm):
+    if not experiment or experiment.exposure.interferes:
         return None
     design = experiment.design
     estimand = experiment.estimand
-    if not isinstance(design, TwoStage) or not isinstance(experiment.estimator, Linearizable):
+    second = design.structure.second
+    if second is None or not isinstance(experiment.estimator, Linearizable):
         return None
     if len(experiment.levels) > len(estimand.levels):  # the estimator weights other arms too
         return None
-    saturations = estimand.levels // 2
+    saturations = estimand.levels // second.width
     sums = np.bincount(saturations, estimand.coefficients)
     rounding = 1e-12 * np.abs(estimand.coefficients).sum()
     in_blocks = design.blocks is not None and abs(sums.sum()) <= rounding
@@ -71,7 +71,7 @@ def _closed_form(problem: Problem) -> Matrix | None:
     if problem._provenance.draws and len(w) == 2:
         # The slack must cancel the simulated covariance of a unit's two arms, not the true one.
         w *= np.sqrt(np.abs(A._entries(np.arange(n), n + np.arange(n)) / w.prod(axis=0)))
-    together, among = _sets(design, estimand)
+    together, among = _sets(second, estimand)
     sets = np.bincount(among[np.unique(together, return_index=True)[1]])
 
     def entries(rows: Ints, columns: Ints) -> Floats:
@@ -85,18 +85,18 @@ def _closed_form(problem: Problem) -> Matrix | None:
 
     B = stored_like(A, entries)
     # In any other case there may be unobservable pairs that `_sets` does not know of.
-    classical = design.design._strata() is not None and problem._provenance.method == "closed_form"
+    classical = second.design.structure.classical and problem._provenance.method == "closed_form"
     sure = classical and not problem._thresholded
     return B if sure or not B._flaw(A, problem.unobservable) else None
 
 
-def _sets(design: TwoStage, estimand: Estimand) -> tuple[Ints, Ints]:
+def _sets(second: SecondStage, estimand: Estimand) -> tuple[Ints, Ints]:
     """For each covered unit: its set, where M is one, and the sets among which M centres those."""
-    group = design._groups.codes[estimand.units]
-    saturations = np.unique(estimand.levels // 2)
+    group = second.groups.codes[estimand.units]
+    saturations = np.unique(estimand.levels // second.width)
     cluster = block = group
     lone_group: Bools = np.zeros(len(group), dtype=bool)
-    if (strata := design.design._strata()) is not None:
+    if (strata := second.design.structure.classical) is not None:
         cluster = strata.cluster[group]
         block = strata.stratum[cluster]
         if strata.arm_sizes is not None:
@@ -104,7 +104,7 @@ def _sets(design: TwoStage, estimand: Estimand) -> tuple[Ints, Ints]:
     if len(saturations) > 1:
         together, among = cluster, block
     else:
-        lone_unit = design._arm_sizes[:, estimand.levels].min(axis=1)[group] < 2
+        lone_unit = second.arm_sizes[:, estimand.levels].min(axis=1)[group] < 2
         together, among = np.where(lone_unit, -1, np.arange(len(group))), group
     among = joint_codes(block, np.where(lone_group, -1, among))
     return joint_codes(among, np.where(lone_group, -1, together)), among

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from designs.arrays import Floats, Ints
-from designs.classical.fixed import FixedSizes
 from designs.errors import InputError, listing
-from designs.exposures.mappings import OwnArm
 from designs.messages import option
 from optvb.bounds.bound import Bound, require_problem
 from optvb.estimators.linear import WeightedMeans
@@ -34,36 +33,40 @@ def neyman(problem: Problem) -> Bound:
     require_problem(problem)
     experiment = problem._experiment
     instead = "Use optimize(problem), which gives a valid bound for any design."
-    if not (
-        experiment
-        and isinstance(design := experiment.design, FixedSizes)
-        and design._strata() is not None
-        and isinstance(experiment.exposure, OwnArm)
+    strata = experiment and experiment.design.structure.classical
+    if (
+        not (experiment and strata)
+        or strata.arm_sizes is None
+        or experiment.clusters is not None
+        or experiment.exposure.interferes
     ):
         raise InputError(
             "Neyman's bound needs complete or blocked randomization of single units, without "
             f"interference. {instead}"
         )
-    groups, estimand = design._groups, experiment.estimand
-    block = groups.codes[estimand.units]
-    used = np.bincount(block, minlength=len(groups.names))
-    small = (design._arm_sizes[:, estimand.levels] < 2).any(axis=1)
+    estimand = experiment.estimand
+    block = strata.stratum[strata.cluster[estimand.units]]
+    sizes = strata.arm_sizes.sum(axis=1)
+    used = np.bincount(block, minlength=len(sizes))
+    small = (strata.arm_sizes[:, estimand.levels] < 2).any(axis=1)
     for faulty, need in (
         (small, "at least two units in each contrasted arm"),
-        (used != groups.sizes, f"{option('units')} to keep or leave out all units"),
+        (used != sizes, f"{option('units')} to keep or leave out all units"),
     ):
         if (faulty := faulty & (used > 0)).any():
-            where = "" if design.blocks is None else f" of block {listing(groups.names[faulty])}"
+            blocks = experiment.design.blocks
+            members = faulty[strata.stratum[strata.cluster]]
+            where = "" if blocks is None else f" of block {listing(pd.unique(blocks[members]))}"
             raise InputError(f"Neyman's bound needs {need}{where}. {instead}")
 
     if isinstance(experiment.estimator, WeightedMeans):
         weights = experiment.estimator.limiting_weights(estimand)
     else:  # a function that amounts to Horvitz–Thompson; any other fails verification
         weights = estimand.coefficients[:, None] / estimand.probabilities / len(block)
-    size = groups.sizes[block]
+    size = sizes[block]
     scale = np.zeros((len(experiment.levels), len(block)))
     scale[: len(weights)] = weights**2 * estimand.probabilities * size / (size - 1)
-    cell = (np.arange(len(scale))[:, None] * len(groups.names) + block).ravel()
+    cell = (np.arange(len(scale))[:, None] * len(sizes) + block).ravel()
     size = np.tile(size, len(scale))
 
     def entries(rows: Ints, columns: Ints) -> Floats:

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from designs.arrays import Floats, Ints
-from designs.exposures.mappings import OwnArm
 from designs.messages import option
 from optvb.bounds.cover import Cover, fits_exact
 from optvb.bounds.objectives import Frobenius, Trace
@@ -71,7 +70,7 @@ class Patches(Reduction):
         if fits_exact(problem.covariance._layout):
             return False
         # A hub can make a network's A dense, but its Ω is still cut well.
-        interferes = not isinstance(problem.exposure, OwnArm)
+        interferes = problem.exposure is None or problem.exposure.interferes
         network = problem._provenance.method == "closed_form" and interferes
         return network or not isinstance(problem.covariance, BlockMatrix)
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from designs.arrays import Bools
 from designs.errors import counted
-from designs.exposures.mappings import OwnArm
 from designs.messages import Message, option
 from designs.workers import Workers
 from optvb.bounds.request import Request
@@ -74,7 +73,7 @@ class Reduction(ABC):
         A = self.problem.covariance
         variances = A.diagonal() / self.problem._multiplicity
         even = variances.max() <= HUB * variances[variances > 0].min(initial=np.inf)
-        if even or isinstance(self.problem.exposure, OwnArm):
+        if even or (self.problem.exposure and not self.problem.exposure.interferes):
             return np.zeros(len(A), dtype=bool)
         rows, columns = self.problem.unobservable._pairs()
         matter = A._entries(rows, columns) != 0

@@ -81,7 +81,7 @@ def randomization_test(
     observed = float(task(z[None])[0])
     sweep = Sweep.plan(design, events=0, draws=draws, rng=rng, n_jobs=n_jobs, progress=progress)
     others, chances = map(np.concatenate, zip(*sweep.map(task, "redrawing"), strict=True))
-    if caveat := design._caveat:
+    if caveat := design.caveat:
         warn(caveat, kind="design_caveat")
     scale = float(np.ptp(y) if statistic is None else abs(observed))
     return Significance(

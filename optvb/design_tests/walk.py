@@ -14,7 +14,6 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.balancing.walk import GSW, SMALLEST_PHI
-from designs.classical.clustered import Clustered
 from designs.design import Design
 from optvb.certificate import Certificate
 from optvb.design_tests.data import as_data
@@ -118,9 +117,9 @@ def analyze_walk(
 def _walk_of(design: Design) -> tuple[GSW, Ints]:
     """The walk, and the unit of it that each of the design's units follows."""
     member = np.arange(design.n)
-    while isinstance(design, Clustered):
-        member = design._groups.codes[member]
-        design = design.design
+    while grouping := design.structure.grouping:
+        member = grouping.groups.codes[member]
+        design = grouping.design
     if not isinstance(design, GSW):
         raise InputError(
             f"analyze_walk needs a GSW design, clustered or not, and this is {design}. Use analyze."

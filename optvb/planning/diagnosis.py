@@ -76,7 +76,7 @@ def diagnose(problem: Problem | Bound, *, rng: Seed = 0, progress: bool = True) 
     bound = problem if isinstance(problem, Bound) else None
     problem = problem.problem if isinstance(problem, Bound) else problem
     require_problem(problem)
-    estimand, joint = problem._require_experiment().estimand, problem.joint
+    estimand, joint = problem.experiment.estimand, problem.joint
     assert joint is not None
     chances, levels = estimand.probabilities.ravel(), list(estimand.contrast)
     rarest = np.argsort(chances, kind="stable")

@@ -15,10 +15,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from designs.arrays import Floats, Ints, Seed
 from designs.design import Design
 from designs.errors import InputError, counted, listing, show
-from designs.exposures.carryover import CarryoverExposure
 from designs.exposures.compute import exposure_probabilities
 from designs.exposures.mappings import Exposure, exposure_for
-from designs.exposures.network import NetworkExposure
 from designs.inputs import as_count, as_floats, unit_names
 from designs.timeline import Timeline
 from optvb.plots.axes import ORANGE, axes, literal, require_few
@@ -74,7 +72,7 @@ def exposures(
         The axes that were drawn on.
     """
     mapping = exposure_for(design, exposure)
-    if not isinstance(mapping, NetworkExposure):
+    if mapping.adjacency is None:
         raise InputError(
             "This exposure mapping has no network to draw. Give one such as NeighborExposure, or "
             "read the probabilities from designs.exposure_probabilities."
@@ -82,12 +80,12 @@ def exposures(
     if level not in mapping.levels:
         raise InputError(f"Unknown level {show(level)}. Choose from {listing(mapping.levels)}.")
     count = min(as_count(max_units, "max_units", 1), design.n)
-    timeline = mapping._timeline if isinstance(mapping, CarryoverExposure) else None
+    timeline = mapping.timeline
     if positions is None and timeline is None:
         require_few(count, "units", _MOST_LAID_OUT, "Give positions=, or max_units of")
     found = exposure_probabilities(design, mapping, draws=draws, rng=rng, progress=progress)
     chances = found.first[:, mapping.levels.index(level)]
-    links, rarest = mapping._adjacency + mapping._adjacency.T, int(chances.argmin())
+    links, rarest = mapping.adjacency + mapping.adjacency.T, int(chances.argmin())
     units = _around(links, rarest, count)
     labels = mapping.labels if design.labels is None else design.labels
     links = links[units][:, units]

@@ -14,7 +14,7 @@ def matrices(
     u: Floats, p: Floats, events: Ints, probabilities: ExposureProbabilities
 ) -> tuple[Matrix, Matrix]:
     """A and π, for weights u on events of probability p."""
-    layout = Layout(probabilities._components(events))
+    layout = Layout(probabilities.components(events))
     require_memory(
         18.0 * layout.cells,
         f"This problem, whose largest connected part has {layout.largest:,} potential outcomes,",
@@ -27,7 +27,7 @@ def matrices(
         step = max(1, CHUNK_CELLS // stack.size)
         for start in range(0, stack.shape[1], step):
             part = slice(start, start + step)
-            joint[:, part] = probabilities._pairs(events[stack[:, part]], events[stack])
+            joint[:, part] = probabilities.pairs(events[stack[:, part]], events[stack])
             rows, columns = stack[:, part, None], stack[:, None, :]
             A[:, part] = (joint[:, part] - p[rows] * p[columns]) * (u[rows] * u[columns])
         covariances.append(A)

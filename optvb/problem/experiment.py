@@ -6,14 +6,11 @@ from functools import cached_property
 import pandas as pd
 
 from designs.arrays import Floats, Ints
-from designs.classical.clustered import Clustered
-from designs.classical.two_stage import TwoStage
 from designs.design import Design
-from designs.exposures.mappings import Exposure, OwnArm
+from designs.exposures.mappings import Exposure
 from designs.inputs import Groups, shared_labels
-from optvb.estimators.base import Estimator, Linearizable
+from optvb.estimators.base import Estimator
 from optvb.estimators.estimand import Estimand
-from optvb.estimators.linear import WeightedMeans
 
 
 @dataclass(frozen=True)
@@ -33,7 +30,7 @@ class Experiment:
 
     @property
     def linearizes(self) -> bool:
-        return linearizes(self.estimator)
+        return self.estimator.has_residuals
 
     @cached_property
     def clusters(self) -> Ints | None:
@@ -47,7 +44,7 @@ class Experiment:
         cancels from a direct effect, so each of its arms is a set of its own.
         """
         assert self.clusters is not None
-        if isinstance(self.design, TwoStage) and isinstance(self.exposure, OwnArm):
+        if self.design.structure.second and not self.exposure.interferes:
             return self.clusters[units] * len(self.levels) + blocks
         return self.clusters[units]
 
@@ -60,13 +57,13 @@ class Experiment:
     @cached_property
     def linked_blocks(self) -> Ints | None:
         """Each unit's block, if the design has blocks and there is interference."""
-        if self.design.blocks is None or isinstance(self.exposure, OwnArm):
+        if self.design.blocks is None or not self.exposure.interferes:
             return None
         return Groups.parse(self.design.blocks, "blocks").codes
 
     def exposures(self, assignments: Ints) -> Ints:
         """Assignments by covered units: the level that each got, as a position."""
-        return self.exposure._codes(assignments)[:, self.estimand.units]
+        return self.exposure.level_codes(assignments)[:, self.estimand.units]
 
     def weights(self, assignments: Ints, exposures: Ints) -> Floats:
         """The estimator's weights on those units; NaN in a row where it is undefined."""
@@ -75,17 +72,11 @@ class Experiment:
 
 def coarsest_clusters(design: Design) -> Ints | None:
     """For each unit, the coarsest group that is always assigned together."""
+    structure = design.structure
     if design.clusters is None:
-        return None
-    if isinstance(design, Clustered | TwoStage):
-        inner = coarsest_clusters(design.design)
-        if inner is not None:
-            return inner[design._groups.codes]
+        first = structure.first
+        return first.cluster if first and len(first.stratum) < design.n else None
+    grouping = structure.grouping or structure.second
+    if grouping and (inner := coarsest_clusters(grouping.design)) is not None:
+        return inner[grouping.groups.codes]
     return Groups.parse(design.clusters, "clusters").codes
-
-
-def linearizes(estimator: Estimator) -> bool:
-    """Whether the estimator has residuals, which Horvitz–Thompson and functions do not."""
-    if isinstance(estimator, WeightedMeans):
-        return estimator.ratio
-    return isinstance(estimator, Linearizable)

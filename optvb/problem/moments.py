@@ -9,9 +9,7 @@ from scipy.sparse.linalg import eigsh
 from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError
 from designs.exposures.mappings import Exposure
-from designs.exposures.probabilities import ExposureProbabilities, LocalProbabilities
-from designs.exposures.tabulated import TabulatedProbabilities
-from designs.exposures.two_stage import TwoStageProbabilities
+from designs.exposures.probabilities import ExposureProbabilities
 from designs.memory import require_memory
 from designs.messages import option
 from designs.sweep import Sweep
@@ -19,7 +17,7 @@ from optvb.certificate import Provenance
 from optvb.estimators.base import Estimator
 from optvb.estimators.estimand import Estimand
 from optvb.matrices import BlockMatrix, Layout, Matrix
-from optvb.problem import network, symmetry, two_stage
+from optvb.problem import network, symmetry
 
 
 @dataclass(frozen=True)
@@ -62,34 +60,23 @@ def of_fixed_weights(
     events = _events(estimand.levels, estimand, probabilities)
     u, p = weights.ravel(), estimand.probabilities.ravel()
     u = np.where(p > 1 - 1e-14, 0.0, u)  # a sure event has no variance, whatever the rounding
-    if isinstance(probabilities, TabulatedProbabilities):
-        return _of_counts(u, p, events, estimand.levels, probabilities)
-    if isinstance(probabilities, TwoStageProbabilities):
-        return _of_two_stages(u, p, events, estimand.levels, probabilities)
-    if isinstance(probabilities, LocalProbabilities):
-        A, joint = network.matrices(u, p, events, probabilities, estimand.labels)
-    else:
+    if local := probabilities.local:
+        A, joint = network.matrices(u, p, events, local, estimand.labels)
+    elif probabilities.method == "closed_form" or probabilities.exchangeability:
         A, joint = symmetry.matrices(u, p, events, probabilities)
-    return Moments(estimand.levels, A, joint, Provenance(method=probabilities.method))
-
-
-def _of_two_stages(
-    u: Floats, p: Floats, events: Ints, levels: Ints, probabilities: TwoStageProbabilities
-) -> Moments:
-    """Only the first stage is ever simulated, so its error is that of the whole."""
-    A, joint = two_stage.matrices(u, p, events, probabilities)
-    groups = probabilities.groups
-    if groups.draws is None or not isinstance(groups, TabulatedProbabilities):
-        return Moments(levels, A, joint, Provenance(method=groups.method, draws=groups.draws))
-    needed = np.unique(probabilities.group_events(events))
-    saturations = np.unique(levels // 2)
-    chances = groups.first.T.ravel()[needed]
-    first_stage = _of_counts(np.ones(len(needed)), chances, needed, saturations, groups)
-    return Moments(levels, A, joint, first_stage.provenance, simulated=len(needed))
+    else:
+        return _of_counts(u, p, events, estimand.levels, probabilities)
+    if probabilities.draws is None:
+        return Moments(estimand.levels, A, joint, Provenance(method=probabilities.method))
+    # Only the first of two stages was simulated, so its error is that of the whole.
+    groups, needed = probabilities.first_stage(events)
+    arms = np.unique(needed // len(groups.first))
+    counted = _of_counts(np.ones(len(needed)), groups.first.T.ravel()[needed], needed, arms, groups)
+    return Moments(estimand.levels, A, joint, counted.provenance, simulated=len(needed))
 
 
 def _of_counts(
-    u: Floats, p: Floats, events: Ints, levels: Ints, probabilities: TabulatedProbabilities
+    u: Floats, p: Floats, events: Ints, levels: Ints, probabilities: ExposureProbabilities
 ) -> Moments:
     def second_moment(joint: Floats) -> Floats:
         # About the marginals p, exact or not, so that it is positive semidefinite either way.
@@ -97,10 +84,10 @@ def _of_counts(
         return (joint - np.outer(seen, seen) + np.outer(seen - p, seen - p)) * np.outer(u, u)
 
     if probabilities.draws is None:
-        joint = probabilities._pairs(events[None], events[None])[0]
+        joint = probabilities.pairs(events[None], events[None])[0]
         return _dense(levels, second_moment(joint), joint, Provenance(method="enumeration"))
-    halves = probabilities._halves()
-    first, second = (half._pairs(events[None], events[None])[0] for half in halves)
+    halves = probabilities.halves()
+    first, second = (half.pairs(events[None], events[None])[0] for half in halves)
     share = (halves[0].draws or 0) / probabilities.draws
     joint = share * first + (1 - share) * second
     A = second_moment(joint)
@@ -161,7 +148,7 @@ def of_coefficients(
         return replace(_dense(levels, A, joint, provenance), mean=mean)
     if exact_joint:
         events = _events(levels, estimand, probabilities)
-        joint = probabilities._pairs(events[None], events[None])[0]
+        joint = probabilities.pairs(events[None], events[None])[0]
     provenance = Provenance(
         method="simulation",
         draws=sweep.draws,
@@ -175,7 +162,7 @@ def of_coefficients(
 def _coefficients(
     estimator: Estimator, estimand: Estimand, exposure: Exposure, assignments: Ints
 ) -> tuple[Floats, Ints]:
-    exposures = exposure._codes(assignments)[:, estimand.units]
+    exposures = exposure.level_codes(assignments)[:, estimand.units]
     return estimator.weights(estimand, assignments, exposures), exposures
 
 

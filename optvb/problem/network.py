@@ -7,7 +7,7 @@ from scipy import sparse
 from designs.arrays import Bools, Floats, Ints, one_hot
 from designs.errors import TooLargeError, listing
 from designs.exposures.distant import Distant
-from designs.exposures.probabilities import ExposureProbabilities, LocalProbabilities
+from designs.exposures.probabilities import LocalProbabilities
 from designs.inputs import joint_codes, unit_names
 from designs.memory import require_memory
 from designs.messages import option
@@ -36,12 +36,11 @@ def matrices(
     u: Floats,
     p: Floats,
     events: Ints,
-    probabilities: ExposureProbabilities,
+    probabilities: LocalProbabilities,
     labels: pd.Index | None = None,
 ) -> tuple[Matrix, Matrix]:
     """A and π, for weights u on events of probability p."""
-    assert isinstance(probabilities, LocalProbabilities)
-    classes = probabilities._twins(events) if len(events) > FEWEST_MERGED else None
+    classes = probabilities.twins(events) if len(events) > FEWEST_MERGED else None
     if classes is not None:
         # Twins must have one weight too. That of inverse probability differs only by rounding.
         typical = u[np.unique(classes, return_index=True)[1]][classes]
@@ -49,7 +48,7 @@ def matrices(
     if classes is None or classes.max() >= _WORTH_MERGING * len(events):
         return _listed(u, p, events, probabilities, labels)
     # Each class is represented by the twin that depends on the fewest clusters.
-    order = np.argsort(np.diff(probabilities._touched(events).indptr), kind="stable")
+    order = np.argsort(np.diff(probabilities.touched(events).indptr), kind="stable")
     kept = order[np.unique(classes[order], return_index=True)[1]]
     weights = u[kept] * np.sqrt(np.bincount(classes))
     A, joint = _listed(weights, p[kept], events[kept], probabilities, labels)
@@ -61,10 +60,10 @@ def _listed(
     u: Floats, p: Floats, events: Ints, probabilities: LocalProbabilities, labels: pd.Index | None
 ) -> tuple[Matrix, Matrix]:
     """The matrices of distinct events: dense where that is small, and otherwise sparse."""
-    layout = Layout(probabilities._components(events))
+    layout = Layout(probabilities.components(events))
     if layout.largest <= ALWAYS_DENSE and layout.cells <= _DENSE_CELLS:
         return dense.matrices(u, p, events, probabilities)
-    touched, stratum = probabilities._touched(events), probabilities._strata.stratum
+    touched, stratum = probabilities.touched(events), probabilities.strata.stratum
     large, distant = _large_strata(probabilities, events, touched)
     groups = np.where(large[stratum], len(large) + np.arange(len(stratum)), stratum)
     shared = sparse.csr_array(touched @ one_hot(groups), dtype=bool)
@@ -82,7 +81,7 @@ def _listed(
     for start in range(0, len(rows), CHUNK_CELLS):
         part = slice(start, start + CHUNK_CELLS)
         k, j = rows[part], columns[part]
-        joint[part] = probabilities._pairs(events[k, None], events[j, None]).ravel()
+        joint[part] = probabilities.pairs(events[k, None], events[j, None]).ravel()
         A[part] = (joint[part] - p[k] * p[j]) * (u[k] * u[j])
     return SparseMatrix(pattern, A, u * p), SparseMatrix(pattern, joint, p, offset=1.0)
 
@@ -91,7 +90,7 @@ def _large_strata(
     probabilities: LocalProbabilities, events: Ints, touched: sparse.csr_array
 ) -> tuple[Bools, Distant | None]:
     """The strata whose pairs follow a formula, and that formula."""
-    strata = probabilities._strata
+    strata = probabilities.strata
     none = np.zeros(strata.stratum.max() + 1, dtype=bool)
     if strata.arm_sizes is None:
         return none, None
@@ -100,7 +99,7 @@ def _large_strata(
     # No two events may empty an urn between them, since Ω must lie among the listed pairs.
     ample = (strata.arm_sizes == 0) | (strata.arm_sizes >= np.c_[2 * most, np.full(len(most), 4)])
     large = ample.all(axis=1) & (np.bincount(demands.indices, minlength=len(none)) > CROWDED)
-    distant = probabilities._distant(events, large) if large.any() else None
+    distant = probabilities.distant(events, large) if large.any() else None
     if distant is None:
         return none, None
     kinds = len(distant.terms)
@@ -115,7 +114,7 @@ def _large_strata(
 def _remedy(
     probabilities: LocalProbabilities, touched: sparse.csr_array, labels: pd.Index | None
 ) -> str:
-    cluster = probabilities._strata.cluster
+    cluster = probabilities.strata.cluster
     followers = np.bincount(touched.indices, minlength=cluster.max() + 1)[cluster]
     hubs = np.flatnonzero(followers > max(_HUB, 10 * np.median(followers)))
     if not hubs.size:

@@ -13,24 +13,25 @@ from designs.arrays import Bools, Ints, Seed
 from designs.design import Design
 from designs.errors import InputError, counted, show
 from designs.exposures.compute import by_groups, closed_form
-from designs.exposures.mappings import Exposure, OwnArm, exposure_for
+from designs.exposures.mappings import Exposure, exposure_for
 from designs.exposures.probabilities import ExposureProbabilities
 from designs.exposures.tabulated import TabulatedProbabilities
 from designs.inputs import as_choice, labels_of, shared_labels
 from designs.messages import in_python, option
 from designs.sweep import Sweep
+from optvb.advice.problem import ESTIMAND, MOMENTS
 from optvb.certificate import Provenance
 from optvb.display.card import Card, Displayed
-from optvb.errors import warn
+from optvb.errors import UnexposableError
 from optvb.estimators.adjusted import DesignAdjusted
-from optvb.estimators.assisted import Assisted, ModelAssisted
-from optvb.estimators.base import Estimator, Linearizable
+from optvb.estimators.assisted import ModelAssisted
+from optvb.estimators.base import Estimator
 from optvb.estimators.estimand import Estimand, as_contrast, as_mask, define
-from optvb.estimators.linear import WeightedMeans, as_estimator
+from optvb.estimators.linear import as_estimator
 from optvb.matrices import BlockMatrix, Matrix
-from optvb.problem import advice, given, moments
+from optvb.problem import given, moments
 from optvb.problem.adjustment import adjusted, knows_only_levels, stand_in
-from optvb.problem.experiment import Experiment, linearizes
+from optvb.problem.experiment import Experiment
 
 
 class Problem(Displayed):
@@ -64,6 +65,9 @@ class Problem(Displayed):
     units : array_like of bool or "exposable", optional
         The units that the effect is averaged over, by default all. "exposable" means those that can
         get every contrasted exposure. The other units still expose their neighbours.
+    drop_unexposable : bool, default False
+        Whether to leave out those of the `units` that can never get one of the contrasted
+        exposures. That changes the estimand. Alone, it is the same as `units="exposable"`.
     variance : {"auto", "exact", "linearized"}, default "auto"
         Which variance is bounded. "exact" is the estimator's own. "linearized" is its large-sample
         approximation, whose bound is estimated from residuals. "auto" is exact for Horvitz–Thompson
@@ -80,7 +84,7 @@ class Problem(Displayed):
         Pairs that are observed together with a smaller probability count as unobservable. That
         makes the bound larger, and its estimate steadier.
     min_probability : float, default 0.0
-        With `units="exposable"`, also leave out the units whose chance of a contrasted exposure is
+        With `drop_unexposable`, also leave out the units whose chance of a contrasted exposure is
         smaller, such as a network's hubs. That changes the estimand.
     n_jobs : int, optional
         The number of worker processes. By default all cores are used for long work.
@@ -129,6 +133,7 @@ class Problem(Displayed):
         estimator: str | ModelAssisted | Estimator | Callable[[Ints], Any] = "hajek",
         covariates: Any = None,
         units: Any = None,
+        drop_unexposable: bool = False,
         variance: str = "auto",
         draws: int | None = None,
         rng: Seed = None,
@@ -140,12 +145,13 @@ class Problem(Displayed):
         client: Any = None,
     ) -> None:
         exposure = exposure_for(design, exposure)
-        weights = as_contrast(contrast, exposure.levels, isinstance(exposure, OwnArm))
+        weights = as_contrast(contrast, exposure.levels, not exposure.interferes)
         chosen = as_estimator(estimator)
         linearized = _is_linearized(chosen, variance)
-        _check_options(units, margin, min_joint, min_probability)
+        drop = isinstance(units, str) or drop_unexposable
+        _check_options(drop, margin, min_joint, min_probability)
         labels = exposure.labels if design.labels is None else design.labels
-        mask = as_mask(units, design.n, labels)
+        mask = as_mask("exposable" if drop and units is None else units, design.n, labels)
         given_labels = labels_of(units)
         if labels is None:
             given_labels = shared_labels(units=given_labels, covariates=labels_of(covariates))
@@ -161,20 +167,21 @@ class Problem(Displayed):
         )
 
         plain = None
-        if isinstance(chosen, DesignAdjusted) and linearized and draws is None:
+        if chosen.uses_design and linearized and draws is None:
             plain = stand_in(design, exposure, mask)
-        probabilities = closed_form(plain or design, exposure)
-        if probabilities is None and not margin:
-            probabilities = by_groups(sweep, exposure, draws)
-        if probabilities is None:
-            moments.require_dense(order)
-            probabilities = TabulatedProbabilities(sweep, exposure)
-        estimand = define(weights, mask, probabilities, design, labels, min_probability)
+        probabilities = closed_form(plain or design, exposure) or _counted(
+            sweep, exposure, order, draws, margin
+        )
+        estimand = define(
+            weights, None if drop else mask, probabilities, design, labels, min_probability
+        )
+        if drop and mask is not None:
+            estimand = _among(estimand, mask)
         if isinstance(chosen, DesignAdjusted) and chosen.terms is None:
             chosen = adjusted(design, exposure, estimand, covariates)
         elif covariates is not None:
             chosen = chosen._with(covariates, estimand, design.n)
-        advice.review_weights(chosen, estimand, probabilities.draws)
+        ESTIMAND.review(chosen, estimand, probabilities.draws)
         found = _moments(chosen, linearized, estimand, exposure, probabilities, sweep)
 
         ignores_level = _is_constant(found.covariance, np.ones(len(found.covariance), dtype=bool))
@@ -187,22 +194,15 @@ class Problem(Displayed):
             unbalanced=plain is not None,
             seed=sweep.rng if found.provenance.draws else None,
         )
-        self.covariance, self.joint = found.covariance, found.joint
+        self.covariance = found.covariance
+        self.joint = found.joint
         self.unobservable = found.joint._rare(min_joint)
         self._thresholded = min_joint > 0
         if margin and (error := self._provenance.spectral_error):
             self._provenance = replace(self._provenance, margin=error)
             self.covariance = _with_margin(self.covariance, error)
-        if isinstance(chosen, Assisted) and chosen.method != "qmle":
-            advice.review_tuning(chosen.name, self._effective_size)
-        if design._caveat:
-            warn(design._caveat, kind="design_caveat")
-        advice.review_draws(found, estimand, probabilities)
-        advice.review_aim(found, estimand)
-        own_weights = not isinstance(chosen, Linearizable)
-        advice.review_covariance(
-            self._provenance, found.simulated or len(self.covariance), own_weights
-        )
+        found = replace(found, provenance=self._provenance, covariance=self.covariance)
+        MOMENTS.review(self._experiment, found, probabilities)
 
     @classmethod
     def from_matrices(cls, covariance: Any, unobservable: Any, joint: Any = None) -> "Problem":
@@ -270,18 +270,18 @@ class Problem(Displayed):
     @cached_property
     def _adjusted(self) -> DesignAdjusted | None:
         """The estimator "adjusted" for this experiment, if it would differ from Hájek's."""
-        experiment = self._require_experiment()
+        experiment = self.experiment
         design, exposure = experiment.design, experiment.exposure
         # Blocks of single units with fixed counts leave Hájek's estimator nothing to miss.
         settled = experiment.clusters is None and experiment.ignores_level
-        if design._lost_covariates or (settled and knows_only_levels(design, exposure)):
+        if design.lost_covariates or (settled and knows_only_levels(design, exposure)):
             return None
         found = adjusted(design, exposure, experiment.estimand)
         return None if found.basis is None and (found.groups is None or settled) else found
 
     def _exact(self, **simulation: Any) -> "Problem":
         """The same experiment with its estimator's own covariance, and nothing added to A or Ω."""
-        experiment = self._require_experiment()
+        experiment = self.experiment
         if not (self._provenance.linearized or self._provenance.margin or self._thresholded):
             return self
         return Problem(
@@ -295,6 +295,11 @@ class Problem(Displayed):
         )
 
     def _require_experiment(self) -> Experiment:
+        return self.experiment
+
+    @property
+    def experiment(self) -> Experiment:
+        """The design, exposure, estimand and estimator. A problem built from matrices has none."""
         if self._experiment is None:
             raise InputError(
                 "This problem was built from matrices, so it has no design to estimate from. Build "
@@ -321,11 +326,11 @@ class Problem(Displayed):
 
 def _is_linearized(estimator: Estimator, variance: str) -> bool:
     as_choice(variance, "variance", ("auto", "exact", "linearized"))
-    if variance == "linearized" and not isinstance(estimator, Linearizable):
+    if variance == "linearized" and not estimator.linearizable:
         raise InputError(
             f"A function has no known limiting weights. Use {option('variance', 'exact')}."
         )
-    if variance == "exact" and isinstance(estimator, Assisted):
+    if variance == "exact" and not estimator.linear:
         raise InputError(
             f"The weights of the estimator {estimator.name} depend on the outcomes or on A, so it "
             "has no exact covariance, to bound or to audit against. Use "
@@ -333,22 +338,46 @@ def _is_linearized(estimator: Estimator, variance: str) -> bool:
             f"{in_python('optvb.simulate')}; or a linear estimator, such as "
             f"{option('estimator', 'greg')}."
         )
-    return linearizes(estimator) and variance != "exact"
+    return estimator.has_residuals and variance != "exact"
 
 
-def _check_options(units: Any, margin: Any, min_joint: Any, min_probability: Any) -> None:
-    if not isinstance(margin, bool | np.bool_):
-        raise InputError(f"margin must be True or False, not {show(margin)}.")
+def _check_options(drop: Any, margin: Any, min_joint: Any, min_probability: Any) -> None:
+    for name, value in (("drop_unexposable", drop), ("margin", margin)):
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {show(value)}.")
     for name, value in (("min_joint", min_joint), ("min_probability", min_probability)):
         if not isinstance(value, Real) or not 0 <= float(value) < 1:
             raise InputError(
                 f"{option(name, python=name)} must be a probability below 1, not {show(value)}."
             )
-    if min_probability and not isinstance(units, str):
+    if min_probability and not drop:
         raise InputError(
             f"{option('min_probability', python='min_probability')} leaves units out, which "
             f"changes the estimand. Pass {option('units', 'exposable')} with it."
         )
+
+
+def _among(exposable: Estimand, chosen: Bools) -> Estimand:
+    """The estimand over those of its units that the user chose."""
+    kept = chosen[exposable.units]
+    if not kept.any():
+        raise UnexposableError(
+            f"None of the {counted(chosen.sum(), 'chosen unit')} has enough chance of every "
+            "contrasted exposure. Choose other units, or another contrast."
+        )
+    return replace(
+        exposable, units=exposable.units[kept], probabilities=exposable.probabilities[:, kept]
+    )
+
+
+def _counted(
+    sweep: Sweep, exposure: Exposure, order: int, draws: int | None, margin: bool
+) -> ExposureProbabilities:
+    """The probabilities from listed or simulated assignments, of one stage if that will do."""
+    if not margin and (in_stages := by_groups(sweep, exposure, draws)):
+        return in_stages
+    moments.require_dense(order)
+    return TabulatedProbabilities(sweep, exposure)
 
 
 def _moments(
@@ -361,12 +390,12 @@ def _moments(
 ) -> moments.Moments:
     """The cheapest way to the covariance that was asked for."""
     levels = estimand.levels
-    if not isinstance(estimator, Linearizable):
+    if not estimator.linearizable:
         levels = np.r_[levels, np.setdiff1d(np.arange(len(exposure.levels)), levels)]
-    elif linearized or not linearizes(estimator):
+    elif linearized or not estimator.has_residuals:
         weights = estimator.limiting_weights(estimand)
         return moments.of_fixed_weights(weights, estimand, probabilities)
-    elif isinstance(estimator, WeightedMeans) and probabilities.method == "closed_form":
+    elif estimator.is_weighted_means and probabilities.method == "closed_form":
         weights = estimator.limiting_weights(estimand)
         found = moments.of_fixed_weights(weights, estimand, probabilities)
         # A ratio whose denominators never vary is its own limit.

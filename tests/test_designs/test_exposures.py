@@ -46,8 +46,8 @@ def test_graphs_and_their_views_are_read_as_networkx_reads_them(kind, name):
         exposure = designs.NeighborExposure(graph)
         expected = nx.to_numpy_array(graph, list(exposure.labels)) > 0
         np.fill_diagonal(expected, False)
-        assert np.array_equal(exposure._adjacency.toarray(), expected)
-        assert exposure._adjacency.nnz == expected.sum()
+        assert np.array_equal(exposure.adjacency.toarray(), expected)
+        assert exposure.adjacency.nnz == expected.sum()
 
 
 def test_a_simulation_on_a_cluster_equals_the_local_one():

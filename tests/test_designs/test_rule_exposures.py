@@ -95,9 +95,9 @@ def assert_matches(case, adjacency, exposure, definition):
     assert found.method == "closed_form"
     assert np.array_equal(joint, joint.T)
     rows, columns = np.random.default_rng(0).integers(len(joint), size=(2, 300, 1))
-    assert np.array_equal(found._pairs(rows, columns)[:, 0], joint[rows, columns])
-    strata = found._strata.stratum
-    touched = found._touched(np.arange(len(joint))) @ np.eye(len(strata))[strata]
+    assert np.array_equal(found.pairs(rows, columns)[:, 0], joint[rows, columns])
+    strata = found.strata.stratum
+    touched = found.touched(np.arange(len(joint))) @ np.eye(len(strata))[strata]
     apart = touched @ touched.T == 0
     assert np.array_equal(joint[apart], np.outer(first, first)[apart])
     assert not apart.diagonal().any()
@@ -256,7 +256,7 @@ def test_slow_counting_is_done_only_on_request():
 )
 def test_plain_values_rebuild_a_mapping(build):
     exposure, z = build(crowded(8), 2), designs.Bernoulli(8).sample(50, rng=0)
-    rebuilt = type(exposure)(exposure._adjacency, **json.loads(json.dumps(exposure._options)))
+    rebuilt = type(exposure)(exposure.adjacency, **json.loads(json.dumps(exposure._options)))
     assert rebuilt.levels == exposure.levels
     assert repr(exposure.levels[-1]) in repr(rebuilt)
     assert np.array_equal(rebuilt(z), exposure(z))

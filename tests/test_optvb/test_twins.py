@@ -64,7 +64,7 @@ def test_twins_are_exactly_the_events_that_always_agree(seed, threshold, arms):
     got = exposure(design.enumerate()[0])
     truth = np.hstack([got == level for level in exposure.levels]).T
     level = np.repeat(np.arange(len(exposure.levels)), 20)
-    classes = designs.exposure_probabilities(design, exposure)._twins(np.arange(len(truth)))
+    classes = designs.exposure_probabilities(design, exposure).twins(np.arange(len(truth)))
     agree = (truth[:, None] == truth).all(axis=2) & (level[:, None] == level)
     np.testing.assert_array_equal(classes[:, None] == classes, agree)
 

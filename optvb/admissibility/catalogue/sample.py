@@ -12,7 +12,6 @@ from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError
 from designs.exposures.counts import CountExposure
 from designs.exposures.mappings import exposure_for
-from designs.exposures.network import NetworkExposure
 from designs.inputs import Groups, as_column, as_count, joint_codes, labels_of
 from designs.memory import require_memory
 from designs.messages import option
@@ -68,12 +67,12 @@ class Setting:
     @cached_property
     def near(self) -> sparse.csr_array:
         """Ones for the pairs of units within the bandwidth, in either direction of the edges."""
-        if not isinstance(self._network, NetworkExposure):
+        if self._network.adjacency is None:
             raise InputError(
                 "It needs a network, from a mapping such as NeighborExposure or from "
                 f"{option('graph')}."
             )
-        edges = self._network._adjacency + self._network._adjacency.T
+        edges = self._network.adjacency + self._network.adjacency.T
         near = sparse.eye_array(self.experiment.design.n, format="csr")
         for _ in range(self.bandwidth):
             near = (near + near @ edges).sign()
@@ -182,7 +181,7 @@ class Sample:
         experiment = entries.setting.experiment
         self.entries = entries
         self.assignments = assignments
-        exposures = np.take(experiment.exposure._codes(assignments), entries.units, axis=1)
+        exposures = np.take(experiment.exposure.level_codes(assignments), entries.units, axis=1)
         self.seen: Bools = exposures == experiment.levels[entries.exposures]
         self.defined: Bools = np.ones(len(assignments), dtype=bool)
         """Whether the effect estimate and the variance estimate both exist."""

@@ -74,7 +74,7 @@ def give_back(experiment: Experiment | None, exposure: Any, estimator: Any) -> N
         if not (isinstance(mapping, CustomExposure) and isinstance(mapping._function, StandIn)):
             raise _not_needed("exposure")
         function = exposure._function if isinstance(exposure, CustomExposure) else exposure
-        mapping._function.adopt(function, mapping._codes)
+        mapping._function.adopt(function, mapping.level_codes)
     if estimator is not None:
         own = experiment and experiment.estimator
         if not (isinstance(own, FunctionEstimator) and isinstance(own.function, StandIn)):

@@ -43,7 +43,7 @@ def _own_arm(record: Record, design: Design) -> OwnArm:
 
 
 def _graph_fields(exposure: NetworkExposure, design: Design) -> Fields:
-    return {"graph": csr_fields(exposure._adjacency, values=False)}
+    return {"graph": csr_fields(exposure.adjacency, values=False)}
 
 
 def _on_graph(cls: Any, record: Record, design: Design, **options: Any) -> NetworkExposure:
@@ -86,17 +86,17 @@ def _global(record: Record, design: Design) -> NetworkExposure:
 
 
 def _carryover_fields(exposure: CarryoverExposure, design: Design) -> Fields:
-    return {"timeline": timeline_fields(exposure._timeline), "lags": exposure.lags}
+    return {"timeline": timeline_fields(exposure.timeline), "lags": exposure.lags}
 
 
 def _carryover(record: Record, design: Design) -> CarryoverExposure:
     exposure = CarryoverExposure.__new__(CarryoverExposure)
     exposure._settle(read_timeline("timeline", record, design.n), record.count("lags"), None)
-    return exposure._for_design(design)
+    return exposure.for_design(design)
 
 
 def _custom_fields(exposure: CustomExposure, design: Design) -> Fields:
-    return probe_fields(exposure._function, design, design, exposure._codes)
+    return probe_fields(exposure._function, design, design, exposure.level_codes)
 
 
 def _custom(record: Record, design: Design) -> CustomExposure:
