@@ -4,7 +4,7 @@ from .admissibility.batch import audit_batch
 from .admissibility.check import check_admissibility
 from .admissibility.estimates import estimate_variance
 from .admissibility.report import Report
-from .analysis import analyze, compare
+from .arrays import analyze, compare
 from .bipartite.estimator import erl
 from .bounds.bound import Bound, load
 from .bounds.classical import aronow_samii

@@ -10,7 +10,6 @@ from optvb.display.terminal import field
 from optvb.io.atomic import all_or_nothing
 from optvb.tabular.findings import Setting
 from optvb.tabular.options import Request
-from optvb.tabular.question import Question
 from optvb.tabular.registration import choose_bound
 from optvb.tabular.report import certificate_record, certified, setting_lines, setting_record
 
@@ -18,24 +17,22 @@ from optvb.tabular.report import certificate_record, certified, setting_lines, s
 def run(request: Request) -> str:
     path = request.out or named_after(request.units, ".bound")
     require_new(request, path)
-    bound, setting, question = choose_bound(request)
+    bound, setting, analysis = choose_bound(request)
     with all_or_nothing():
         bound.save(path)
-        return _receipt(request, path, bound, setting, question)
+        return _receipt(request, path, bound, setting, analysis.title)
 
 
-def _receipt(
-    request: Request, path: Path, bound: Bound, setting: Setting, question: Question
-) -> str:
+def _receipt(request: Request, path: Path, bound: Bound, setting: Setting, term: str) -> str:
     setting = replace(setting, fingerprint=bound.fingerprint)
     if request.json:
-        about = {"file": str(path), "term": str(question), "estimator": request.estimator}
+        about = {"file": str(path), "term": term, "estimator": request.estimator}
         proved = {"certificate": certificate_record(bound.certificate)}
         return as_json(setting_record(setting) | about | proved)
     return "\n".join(
         [
             *setting_lines(setting),
-            field("Estimand", f"{question}: the average effect over {setting.coverage()}"),
+            field("Estimand", f"{term}: the average effect over {setting.coverage()}"),
             field("Estimator", request.estimator),
             field("Certified", certified(bound.certificate, for_the_shell)),
             field("Wrote", f"{path}, for optvb analyze --bound"),

@@ -1,28 +1,28 @@
 """From a table of outcomes and a request to findings."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from designs.messages import option
-from optvb.bounds.bound import Bound
-from optvb.errors import concerning
+from optvb.analysis.measurements import Measurements
+from optvb.analysis.recipe import Analysis
+from optvb.analysis.run import carry_out
+from optvb.bounds.classical import aronow_samii
+from optvb.errors import collected_advice, concerning, warn
+from optvb.inference.result import Answer
+from optvb.io.table import Table
 from optvb.problem.problem import Problem
-from optvb.questions.answer import Answer
-from optvb.tabular import bipartite, catalogue, options, sources
-from optvb.tabular.estimation import Estimation
+from optvb.tabular import bipartite, catalogue, options, recipes, sources
 from optvb.tabular.experiment import DECLARING, Experiment, matched, observed, opened, row_ids
-from optvb.tabular.findings import Finding, Setting, Wording
-from optvb.tabular.measures import Columns
-from optvb.tabular.missing import Dropped
+from optvb.tabular.findings import Finding, findings_of
 from optvb.tabular.options import Request
-from optvb.tabular.question import Question, optimal_bound, questions
 from optvb.tabular.registration import arms_of, load_with_data
 from optvb.tabular.report import Report
+from optvb.tabular.rivals import cluster_rival
+from optvb.tabular.values import Held
 
 _ASKING = [*options.ESTIMAND.names, *options.COVARIATES.names, *options.BOUNDING.names]
 """The options that choose an estimand, its estimator and its bound."""
@@ -48,116 +48,65 @@ def analyze_table(request: Request) -> Report:
     else:
         request.refuse(options.BIPARTITE.names, f"it needs {option('bipartite', True)}")
         route = _with_saved_bound if request.bound else _with_new_bounds
-    findings = list(route(Columns.read(request, table), experiment))
+    findings = list(route(request, table, experiment))
     as_table = request.wants_table or len(findings) > 1
     return Report(findings, request.adjust, as_table, request.joint_test)
 
 
-def _with_new_bounds(columns: Columns, experiment: Experiment | None) -> Iterator[Finding]:
-    request, table = columns.request, columns.table
+def _with_new_bounds(
+    request: Request, table: Table, experiment: Experiment | None
+) -> Iterator[Finding]:
     ids = row_ids(request, table) if experiment is None else matched(request, table, experiment)
-    outcomes = sources.outcomes(request, table, ids)
+    data = recipes.measurements(request, table, ids, experiment and experiment.design.labels)
     experiment = experiment or observed(request, table, ids)
-    asked = questions(request, experiment, table, ids)
-    assert experiment.assignment is not None
-    dropped = _dropped(columns, outcomes, experiment.assignment, experiment.arms)
-    in_full = len(asked) == 1 and not request.wants_table
-    for question in asked:
-        found = []
-        with _about(f"contrast {question}", len(asked)):
-            for narrowed, sharing in _by_coverage(question, columns, outcomes):
-                problem = narrowed.problem()
-                assert narrowed.assignment is not None
-                # Bad data should not have to wait for the solver.
-                prepared = _prepared(
-                    columns, problem, sharing, narrowed.assignment, narrowed.control
-                )
-                setting = Setting.of(problem, str(experiment))
-                bound = optimal_bound(request, problem)
-                found += _findings(prepared, bound, setting, dropped, in_full, narrowed)
-        yield from sorted(found, key=lambda each: request.outcome.index(each.result.outcome))
+    analyses = recipes.analyses(request, experiment, table, ids)
+    if request.missing == "drop":
+        data = replace(data, assignment=np.asarray(experiment.assignment))
+        data = data.with_attrition(experiment.arms)
+    in_full = len(analyses) == 1 and not request.wants_table
+    for analysis, z in analyses:
+        subject = concerning(f"contrast {analysis.title}") if len(analyses) > 1 else nullcontext()
+        with subject, recipes.unexposable_remedy(request):
+            own = replace(data, assignment=np.asarray(z))
+            found = _findings(analysis, own, str(experiment), in_full)
+        yield from found
 
 
-def _with_saved_bound(columns: Columns, experiment: Experiment | None) -> Iterator[Finding]:
-    request, table = columns.request, columns.table
+def _with_saved_bound(
+    request: Request, table: Table, experiment: Experiment | None
+) -> Iterator[Finding]:
     fixed = [*_ASKING, "draws", "seed", *DECLARING, *catalogue.MAPPING_OPTIONS]
     request.refuse(fixed, f"{option('bound')} has fixed the design and the question")
-    bound, setting, z = load_with_data(request, table, experiment)
-    outcomes = sources.outcomes(request, table, z.index)
-    dropped = _dropped(columns, outcomes, z, arms_of(bound))
-    contrast = bound.problem.contrast or {}
-    below = {level: -weight for level, weight in contrast.items() if weight < 0}
-    control = {level: weight / sum(below.values()) for level, weight in below.items()}
-    prepared = _prepared(columns, bound.problem, outcomes, z, control)
-    yield from _findings(prepared, bound, setting, dropped, not request.wants_table, None)
+    bound, z = load_with_data(request, table, experiment)
+    analysis = Analysis.of_bound(bound, **recipes.open_choices(request))
+    data = recipes.measurements(request, table, z.index, analysis.labels)
+    data = replace(data, assignment=z.reindex(analysis.labels).to_numpy())
+    if request.missing == "drop":
+        data = data.with_attrition(arms_of(bound))
+    design = f"{analysis.design} (from {request.bound})"
+    fingerprint = None if isinstance(request.bound, Held) else bound.fingerprint
+    for finding in _findings(analysis, data, design, not request.wants_table):
+        yield replace(finding, setting=replace(finding.setting, fingerprint=fingerprint))
 
 
-def _dropped(
-    columns: Columns, outcomes: list[pd.Series], z: pd.Series, arms: list[str]
-) -> dict[str, Dropped]:
-    """The rows that each outcome loses, if the user has asked to leave any out."""
-    found = {}
-    for y in outcomes if columns.request.missing == "drop" else ():
-        with _about(f"outcome {y.name}", len(outcomes)):
-            found[y.name] = Dropped.count(columns.absent(y), z.reindex(y.index).to_numpy(), arms)
-            found[y.name].review()
+def _findings(analysis: Analysis, data: Measurements, design: str, in_full: bool) -> list[Finding]:
+    """`in_full` says that there is only one, which has room for the analyses that it rivals."""
+    estimates = carry_out(analysis, data)
+    found = [x for each in estimates for x in findings_of(analysis, data, each, design)]
+    if in_full and not isinstance(found[0].result, Answer):
+        return [_with_rivals(found[0], estimates[0].problem, data)]
     return found
 
 
-def _by_coverage(
-    question: Question, columns: Columns, outcomes: list[pd.Series]
-) -> Iterator[tuple[Question, list[pd.Series]]]:
-    """The question for each set of units with outcomes. Outcomes that share one share a bound."""
-    if columns.request.missing != "drop":
-        yield question, outcomes
-        return
-    sharing: dict[bytes, list[pd.Series]] = {}
-    for y in outcomes:
-        sharing.setdefault(columns.absent(y).tobytes(), []).append(y)
-    for alike in sharing.values():
-        yield question.without(pd.Series(columns.absent(alike[0]), alike[0].index)), alike
-
-
-def _prepared(
-    columns: Columns,
-    problem: Problem,
-    outcomes: list[pd.Series],
-    z: pd.Series,
-    control: Mapping[Any, float],
-) -> list[Estimation]:
-    weights = np.array([control.get(level, 0.0) for level in problem.contrast or ()])
-    prepared = []
-    for y in outcomes:
-        with _about(f"outcome {y.name}", len(columns.request.outcome)):
-            prepared.append(Estimation.prepare(columns, problem, y, z, weights))
-    return prepared
-
-
-def _findings(
-    prepared: list[Estimation],
-    bound: Bound,
-    setting: Setting,
-    dropped: dict[str, Dropped],
-    in_full: bool,
-    question: Question | None,
-) -> list[Finding]:
-    """`in_full` says that there is one, which is shown beside the Aronow–Samii bound's."""
-    found = []
-    for each in prepared:
-        request, name = each.request, each.outcome.name
-        with _about(f"outcome {name}", len(request.outcome)):
-            results = list(each.results(bound, question.problem_for if question else None))
-        others = each.others(bound.problem, results[0]) if in_full else (None, None)
-        if question and question.name:
-            results = [replace(result, term=question.name) for result in results]
-        own = setting.narrowed(bound.problem, each.covered)
-        wording = Wording.of(request, factorial=bool(question and question.name))
-        for result in results:
-            part = (result.subgroup, result.is_difference) if isinstance(result, Answer) else ()
-            found.append(Finding(own, result, *others, dropped.get(name), wording, *part))
-    return found
-
-
-def _about(subject: str, count: int) -> AbstractContextManager[None]:
-    """Name the subject in messages, if it is one of several."""
-    return concerning(subject) if count > 1 else nullcontext()
+def _with_rivals(finding: Finding, problem: Problem, data: Measurements) -> Finding:
+    """Add the same effect under the Aronow–Samii bound, and by the usual analysis of clusters."""
+    result = finding.result
+    observations = data.outcomes[result.outcome], data.assignment
+    with collected_advice() as advice:
+        bound = aronow_samii(problem)
+        baseline = bound.estimate(*observations, confidence_level=result.confidence_level)
+    for message in advice:
+        # The table shows the degrees of freedom, and advice on the data has been given already.
+        if message.kind in ("negative_variance", "zero_variance", "level_dominates"):
+            warn("For the Aronow–Samii bound: " + message, kind=message.kind)
+    return replace(finding, baseline=baseline, rival=cluster_rival(problem, *observations, result))

@@ -4,58 +4,63 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from designs.errors import InputError
 from designs.messages import option
+from optvb.analysis.attrition import Dropped
 from optvb.bipartite.data import line_up
 from optvb.bipartite.estimator import Marketplace
 from optvb.bipartite.result import ErlResult
 from optvb.io.columns import read_ids
 from optvb.io.edges import read_weights
-from optvb.tabular import sources
+from optvb.io.table import Table
+from optvb.tabular import recipes, sources
 from optvb.tabular.experiment import Experiment, matched, observed
 from optvb.tabular.findings import Finding, Setting, Wording
 from optvb.tabular.mappings import not_binary
-from optvb.tabular.measures import Columns
-from optvb.tabular.missing import Dropped
 from optvb.tabular.options import Request
-from optvb.tabular.question import read_adjustment
 
 _EXPOSURE = "the weighted share of a unit's targets that are treated"
 
 
-def findings(columns: Columns, experiment: Experiment | None) -> Iterator[Finding]:
-    request, table = columns.request, columns.table
+def findings(request: Request, table: Table, experiment: Experiment | None) -> Iterator[Finding]:
     reason = "a bipartite experiment estimates effects, and no mean under control to divide by"
     request.refuse(["relative", "denominator", "take_up"], reason)
     experiment = _treated_side(request, experiment)
     if not experiment.binary:
         raise not_binary("bipartite", experiment.arms)
     design, ids = experiment.design, read_ids(table, request.id)
-    outcomes = sources.outcomes(request, table, ids)
+    measured = recipes.measurements(request, table, ids)
+    question = recipes.open_choices(request)["question"]
     weights = read_weights(sources.open_edges(request), request.weight, ids, design.labels)
     setting = Setting(str(experiment), _EXPOSURE, len(ids), [])
     options = request.arguments("confidence_level", "draws") | request.workers
     if request.estimator == "adjusted":
-        options |= {"estimator": "adjusted", "covariates": read_adjustment(request, table, ids)}
-    for y in outcomes:
+        options |= {
+            "estimator": "adjusted",
+            "covariates": recipes.read_adjustment(request, table, ids),
+        }
+    for name, values in measured.outcomes.items():
+        y = pd.Series(values, ids, name=name)
         absent = y.isna().to_numpy() & (request.missing == "drop")
         dropped = None
         if request.missing == "drop":  # the measured units have no arms
             dropped = Dropped.count(absent, np.zeros(len(y), dtype=np.int64), ["all"])
         own = replace(setting, left_out=list(ids[absent]))
         data = line_up(y.mask(absent, 0), experiment.assignment, design, weights)
-        unit_weights = columns.checked(~absent, ~absent).get("weights", 1.0 * ~absent)
+        present = ~absent
+        unit_weights = measured.checked(question, present, present).get("weights", 1.0 * present)
         market = Marketplace(data, design, unit_weights, rng=request.seed or 0, **options)
         results: Iterable[tuple[str | None, bool, ErlResult]]
         if request.by is None:
             results = [(None, False, market.overall())]
         else:
-            results = market.by(columns.subgroups(~absent))
+            results = market.by(measured.subgroups(question, present))
         for subgroup, is_difference, result in results:
             own = replace(own, adjusted_for=list(result.adjusted_for) or own.adjusted_for)
             yield Finding(
-                own, result, None, None, dropped, Wording.of(request), subgroup, is_difference
+                own, result, None, None, dropped, Wording.of(question), subgroup, is_difference
             )
 
 

@@ -1,7 +1,7 @@
 """Several columns of treatments: their crossed arms, main effects and interactions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 
 import numpy as np
@@ -9,26 +9,18 @@ import pandas as pd
 
 import designs
 from designs.arrays import Bools, Ints
-from designs.design import Design
 from designs.errors import InputError, listing
+from designs.exposures.mappings import OwnArm
 from designs.inputs import Groups
+from optvb.analysis.recipe import Analysis
 from optvb.errors import warn
 from optvb.io.columns import Arms
 
 _MOST_ARMS = 64
 
 
-@dataclass(frozen=True)
-class Term:
-    """A main effect or an interaction, as a contrast of the arms of a design."""
-
-    name: str
-    design: Design
-    assignment: pd.Series
-    arms: list[str]
-    contrast: dict[str, float]
-    control: dict[str, float]
-    """The mean of the arms in which the term's factors are at their first levels."""
+Term = tuple[Analysis, pd.Series]
+"""The analysis of a main effect or an interaction, and the assignment in its design's arms."""
 
 
 @dataclass(frozen=True)
@@ -51,12 +43,13 @@ class Factorial:
         levels = ([f"{name}={x}" for x in arms.names] for name, arms in self.factors.items())
         return Arms(np.asarray(codes), [",".join(cell) for cell in product(*levels)], False)
 
-    def terms(self, design: Design, assignment: pd.Series) -> list[Term]:
+    def terms(self, shared: Analysis, assignment: pd.Series) -> list[Term]:
         """Every main effect and interaction that the design can estimate.
 
         A main effect is averaged equally over the levels of the other factors. An interaction is a
         difference of such differences.
         """
+        design = shared.design
         blocks = np.zeros(design.n, dtype=np.int64)
         if design.blocks is not None:
             blocks = Groups.parse(design.blocks, "blocks").codes
@@ -72,7 +65,7 @@ class Factorial:
             return [
                 term
                 for subset in subsets
-                for term in self._contrasts(subset, cells[:, subset], names, design, assignment)
+                for term in self._contrasts(subset, cells[:, subset], names, shared, assignment)
             ]
 
         terms: list[Term] = []
@@ -91,7 +84,7 @@ class Factorial:
                 for arm in range(renumbered.arms)
             ]
             levels = cells[order[present[0, order]]][:, subset]
-            terms += self._contrasts(subset, levels, arms, renumbered, z)
+            terms += self._contrasts(subset, levels, arms, replace(shared, design=renumbered), z)
         lost = [
             self._title(subset) for subset, kept in zip(subsets, balanced, strict=True) if not kept
         ]
@@ -129,11 +122,12 @@ class Factorial:
         return bool((counts == counts[0, 0]).all())
 
     def _contrasts(
-        self, subset: list[int], levels: Ints, arms: list[str], design: Design, z: pd.Series
+        self, subset: list[int], levels: Ints, arms: list[str], shared: Analysis, z: pd.Series
     ) -> Iterator[Term]:
         """`levels` has each arm's level of each factor of the subset."""
         factors = [list(self.factors.items())[k] for k in subset]
         reference = (levels == 0).all(axis=1)
+        # The control mean is that of the arms in which these factors are at their first levels.
         control = {arm: 1 / reference.sum() for arm in np.array(arms, dtype=object)[reference]}
         for chosen in product(*(range(1, len(each.names)) for _, each in factors)):
             signs = (1.0 * (levels == chosen) - (levels == 0)).prod(axis=1) / reference.sum()
@@ -142,4 +136,5 @@ class Factorial:
                 for (title, each), level in zip(factors, chosen, strict=True)
             )
             contrast = {arm: float(sign) for arm, sign in zip(arms, signs, strict=True) if sign}
-            yield Term(name, design, z, arms, contrast, control)
+            term = replace(shared, exposure=OwnArm(arms), contrast=contrast, term=name)
+            yield replace(term, control=control), z

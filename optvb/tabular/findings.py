@@ -1,16 +1,18 @@
 """What an analysis found, and what it assumed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+
+import numpy as np
 
 from designs.arrays import Bools
 from designs.errors import counted, listing
 from designs.inputs import unit_names
-from optvb.estimators.adjusted import DesignAdjusted
-from optvb.estimators.model import WorkingModel
-from optvb.inference.result import Result, in_a_series
+from optvb.analysis.attrition import Dropped
+from optvb.analysis.measurements import Measurements
+from optvb.analysis.recipe import Analysis, NamedQuestion
+from optvb.analysis.run import Estimated
+from optvb.inference.result import Answer, Result, in_a_series
 from optvb.problem.problem import Problem
-from optvb.tabular.missing import Dropped
-from optvb.tabular.options import Request
 
 
 @dataclass(frozen=True)
@@ -31,26 +33,21 @@ class Setting:
     """How the units are weighted in the average effect, if "adjusted" weights them unequally."""
 
     @classmethod
-    def of(cls, problem: Problem, design: str, fingerprint: str | None = None) -> "Setting":
+    def of(cls, problem: Problem, design: str, covered: Bools | None = None) -> "Setting":
+        """`design` is in words. `covered` has the units that count, if only some do."""
         experiment = problem._require_experiment()
-        covered = problem.units
-        assert covered is not None
-        left_out = list(map(str, unit_names(experiment.estimand.labels, (~covered).nonzero()[0])))
-        covariates = None
-        if isinstance(estimator := experiment.estimator, WorkingModel):
-            covariates = list(map(str, estimator.basis.given if estimator.basis else ()))
-        found = cls(design, str(problem.exposure), len(covered), left_out, fingerprint, covariates)
-        if isinstance(estimator, DesignAdjusted):
-            terms = list(estimator.adjusted_for)
-            return replace(found, adjusted_for=terms, average=estimator.emphasis_in_words)
-        return found
-
-    def narrowed(self, problem: Problem, covered: Bools) -> "Setting":
-        """The same for these of the problem's units."""
-        if covered.sum() == self.units - len(self.left_out):
-            return self
-        labels = problem._require_experiment().estimand.labels
-        return replace(self, left_out=list(map(str, unit_names(labels, (~covered).nonzero()[0]))))
+        estimator = experiment.estimator
+        outside = np.logical_not(problem.units if covered is None else covered)
+        given = getattr(getattr(estimator, "basis", None), "given", ())
+        return cls(
+            design,
+            str(problem.exposure),
+            len(outside),
+            list(map(str, unit_names(experiment.estimand.labels, np.flatnonzero(outside)))),
+            covariates=list(map(str, given)) if estimator.fits_model else None,
+            adjusted_for=list(estimator.adjusted_for) if estimator.uses_design else None,
+            average=estimator.emphasis_in_words,
+        )
 
     def fields(self) -> dict[str, str]:
         """The assumptions, under their headings."""
@@ -85,25 +82,25 @@ class Wording:
     """What a reader must know of the estimand."""
 
     @classmethod
-    def of(cls, request: Request, *, factorial: bool = False) -> "Wording":
+    def of(cls, question: NamedQuestion, *, factorial: bool = False) -> "Wording":
         before, after, divisor, notes = cls.before, "", "", []
-        if request.denominator:
+        if question.denominator:
             before = "the effect on the sum of "
-            after = f" over the sum of {request.denominator!r}"
-        if request.take_up:
-            before = f"the effect of {request.take_up!r} on "
+            after = f" over the sum of {question.denominator!r}"
+        if question.take_up:
+            before = f"the effect of {question.take_up!r} on "
             after = " among compliers"
-            divisor = f"the effect on {request.take_up!r}"
+            divisor = f"the effect on {question.take_up!r}"
             notes.append(
                 f"This assumes that assignment changes the outcome only through "
-                f"{request.take_up!r}, and moves every unit's take-up in the same direction."
+                f"{question.take_up!r}, and moves every unit's take-up in the same direction."
             )
-        if request.unit_weight:
-            after += f", weighted by {request.unit_weight!r}"
-        if request.relative:
-            control = f"the control {'ratio' if request.denominator else 'mean'}"
-            divisor = "their control mean times their share" if request.take_up else control
-            after += f", as a share of {'their control mean' if request.take_up else control}"
+        if question.unit_weight:
+            after += f", weighted by {question.unit_weight!r}"
+        if question.relative:
+            control = f"the control {'ratio' if question.denominator else 'mean'}"
+            divisor = "their control mean times their share" if question.take_up else control
+            after += f", as a share of {'their control mean' if question.take_up else control}"
         if factorial:
             notes.append(
                 "A main effect is averaged equally over the other factors' levels. An interaction "
@@ -131,3 +128,17 @@ class Finding:
     subgroup: str | None = None
     """Its label, or "b - a" for the difference between two."""
     is_difference: bool = False
+
+
+def findings_of(
+    analysis: Analysis, data: Measurements, estimated: Estimated, design: str
+) -> list[Finding]:
+    """Each result for one outcome, with what it assumed. `design` describes the design."""
+    setting = Setting.of(estimated.problem, design, estimated.covered)
+    wording = Wording.of(analysis.question, factorial=analysis.control is not None)
+    found = []
+    for result in estimated.results:
+        part = (result.subgroup, result.is_difference) if isinstance(result, Answer) else ()
+        dropped = data.dropped.get(result.outcome)
+        found.append(Finding(setting, result, None, None, dropped, wording, *part))
+    return found

@@ -473,11 +473,6 @@ class Request:
         several = len(self.outcome) > 1 or len(self.contrast) > 1 or self.by is not None
         return several or self.adjust is not None or self.joint_test
 
-    @property
-    def asks_more(self) -> bool:
-        """Whether the question is other than the average effect on all the covered units."""
-        return any((self.by, self.unit_weight, self.relative, self.denominator, self.take_up))
-
     def refuse(self, names: Iterable[str], reason: str) -> None:
         """An option that would have no effect is an error."""
         if unused := [option(name) for name in dict.fromkeys(names) if name in self.given]:

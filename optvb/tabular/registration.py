@@ -6,6 +6,7 @@ from designs.design import Design
 from designs.errors import InputError, counted
 from designs.exposures.mappings import OwnArm
 from designs.messages import option
+from optvb.analysis.recipe import Analysis
 from optvb.bounds.bound import Bound, load
 from optvb.errors import warn
 from optvb.io.saved.archive import Archive
@@ -24,26 +25,28 @@ from optvb.tabular.experiment import (
 )
 from optvb.tabular.findings import Setting
 from optvb.tabular.options import Request
-from optvb.tabular.question import Question, optimal_bound, questions
+from optvb.tabular.recipes import analyses, unexposable_remedy
 from optvb.tabular.sources import Subjects
 from optvb.tabular.values import Held
 
 
-def choose_bound(request: Request) -> tuple[Bound, Setting, Question]:
+def choose_bound(request: Request) -> tuple[Bound, Setting, Analysis]:
     """The bound for one contrast. It remembers the arms' names and the column of ids."""
     table = sources.open_units(request)
     experiment, ids = _experiment(request, table)
-    question, *others = questions(request, experiment, table, ids)
+    (analysis, _), *others = analyses(request, experiment, table, ids)
     if others:
         raise InputError("A bound is for one contrast. Run the command once for each.")
     notes = {"arms": experiment.arms, "id_column": request.id_column(experiment.id_column)}
-    bound = with_notes(optimal_bound(request, question.problem()), notes)
-    return bound, Setting.of(bound.problem, str(experiment)), question
+    with unexposable_remedy(request):
+        problem = analysis.problem()
+    bound = with_notes(analysis.bound(problem), notes)
+    return bound, Setting.of(problem, str(experiment)), analysis
 
 
 def load_with_data(
     request: Request, table: Table, experiment: Experiment | None
-) -> tuple[Bound, Setting, pd.Series]:
+) -> tuple[Bound, pd.Series]:
     """The bound, and the assignment in the order of the table's rows, under the bound's labels."""
     assert request.bound is not None
     bound = request.bound.value if isinstance(request.bound, Held) else load(request.bound)
@@ -59,9 +62,7 @@ def load_with_data(
             f"{request.bound} is a bound for another design than {request.design}. Check the "
             "paths, or make the bound with optvb bound --design."
         )
-    fingerprint = None if isinstance(request.bound, Held) else bound.fingerprint
-    setting = Setting.of(bound.problem, f"{design} (from {request.bound})", fingerprint)
-    return bound, setting, pd.Series(arms, ids)
+    return bound, pd.Series(arms, ids)
 
 
 def _experiment(request: Request, table: Table) -> tuple[Experiment, pd.Index]:

@@ -7,8 +7,8 @@ from designs.arrays import Ints
 from designs.errors import counted
 from designs.inputs import Groups
 from designs.messages import option
+from optvb.advice.data import move_together
 from optvb.errors import warn
-from optvb.inference.repeats import move_together
 from optvb.io.spelling import fold
 from optvb.io.table import Table
 from optvb.tabular.options import Request

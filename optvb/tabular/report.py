@@ -4,24 +4,27 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from designs.errors import counted
+from designs.errors import InputError, counted
 from designs.messages import Message, option
-from optvb.analysis import tabulate
+from optvb.analysis.attrition import ASSUMPTION
+from optvb.analysis.multiplicity import tabulate
 from optvb.bipartite.result import ErlResult
 from optvb.certificate import Certificate
+from optvb.display.export import to_latex, to_markdown
 from optvb.display.numbers import beside, interval, percent
 from optvb.display.page import Page
-from optvb.display.rows import interval_notes
+from optvb.display.rows import Tabulated, interval_notes
 from optvb.display.terminal import field
-from optvb.inference.result import Result
-from optvb.questions.answer import Answer
+from optvb.inference.result import Answer, Result
 from optvb.tabular.findings import Finding, Setting, Wording
-from optvb.tabular.missing import ASSUMPTION
-from optvb.tabular.wording import as_flags
+from optvb.tabular.wording import as_flags, as_keywords
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Speller = Callable[[str], str]
 """Puts a message's options in a front end's own words."""
@@ -152,6 +155,127 @@ class Report:
             for name, test in self._joint.items()
         ]
         return [("Joint test", "\n".join(lines))]
+
+
+class Effects(Tabulated):
+    """The estimates of `effects`. It prints as `optvb analyze` does."""
+
+    def __init__(self, report: Report) -> None:
+        self._report = report
+
+    @property
+    def results(self) -> list[Result]:
+        """A `Result` for each row of `tidy`."""
+        return [finding.result for finding in self._report.findings]
+
+    @property
+    def estimate(self) -> float:
+        """The estimate, where there is only one."""
+        return self._only.estimate
+
+    @property
+    def std_error(self) -> float:
+        """The standard error, where there is only one estimate."""
+        return self._only.std_error
+
+    @property
+    def p_value(self) -> float:
+        """The two-sided p-value, where there is only one estimate."""
+        return self._only.p_value
+
+    def conf_int(self) -> tuple[float, float]:
+        """Compute the confidence interval, where there is only one estimate.
+
+        Returns
+        -------
+        tuple of float
+            Its lower and upper ends.
+        """
+        return self._only.conf_int()
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each estimate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns that `compare` returns. A further question adds `quantity`, and `interval`
+            for how that was found. `by` adds `subgroup`, `missing="drop"` adds the number of rows
+            `dropped`, and `joint_test` adds each outcome's `p_joint`.
+        """
+        return self._report.tidy.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the estimates, and all that they rest on, as plain values.
+
+        Returns
+        -------
+        dict
+            The object that `optvb analyze --json` prints.
+        """
+        return self._report.record()
+
+    def to_markdown(self, *, digits: int = 3) -> str:
+        """Write the estimates as a Markdown table.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            The significant digits of each standard error.
+
+        Returns
+        -------
+        str
+            The table, with notes on what each interval rests on.
+        """
+        return to_markdown(self, digits=digits)
+
+    def to_latex(self, *, digits: int = 3) -> str:
+        """Write the estimates as a LaTeX table.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            The significant digits of each standard error.
+
+        Returns
+        -------
+        str
+            A `tabular`, with notes on what each interval rests on.
+        """
+        return to_latex(self, digits=digits)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw each estimate with its interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        from optvb.plots.estimates import intervals
+
+        return intervals(self, ax=ax)
+
+    def __repr__(self) -> str:
+        return self._report.page(as_keywords).text()
+
+    def _repr_html_(self) -> str:
+        return self._report.page(as_keywords).html()
+
+    @property
+    def _only(self) -> Result:
+        if len(results := self.results) > 1:
+            raise InputError(
+                f"There are {counted(len(results), 'estimate')}. Take them from .tidy(), or pick "
+                "one of .results."
+            )
+        return results[0]
 
 
 def _missing(findings: list[Finding]) -> list[tuple[str, str]]:

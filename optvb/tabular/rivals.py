@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
+from designs.arrays import Floats, Ints
 from designs.errors import InputError
 from designs.exposures.mappings import OwnArm
 from designs.inputs import Groups, joint_codes
@@ -15,7 +15,7 @@ from optvb.inference.result import Result
 from optvb.problem.problem import Problem
 
 
-def cluster_rival(problem: Problem, y: pd.Series, z: pd.Series, like: Result) -> Result | None:
+def cluster_rival(problem: Problem, y: Floats, z: Ints, like: Result) -> Result | None:
     """CR2, or its counterpart in blocks. None without clusters, or where it does not exist.
 
     The answer's `bound` names the variance estimator. Its certificate is not its own.

@@ -167,10 +167,6 @@ def outcome_columns(request: Request, table: Table) -> tuple[str, ...]:
     return tuple(column_names(table, ",".join(request.outcome)))
 
 
-def outcomes(request: Request, table: Table, ids: pd.Index) -> list[pd.Series]:
-    return [pd.Series(table.numbers(name), ids, name=name) for name in request.outcome]
-
-
 def covariates(request: Request, table: Table, ids: pd.Index) -> pd.DataFrame | None:
     if not (request.covariates or request.categorical):
         request.refuse(["fill_missing"], f"there are no {option('covariates')}")

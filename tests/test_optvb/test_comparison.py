@@ -89,7 +89,7 @@ def test_workers_reach_the_solver_and_no_index_is_built(monkeypatch):
         calls.append((problem, options["n_jobs"]))
         return optvb.optimize(problem, **options)
 
-    monkeypatch.setattr("optvb.analysis.optimize", spy)
+    monkeypatch.setattr("optvb.analysis.recipe.optimize", spy)
     optvb.analyze(OUTCOMES.math, Z, DESIGN, contrast=(1, 0), n_jobs=1)
     ((problem, n_jobs),) = calls
     assert n_jobs == 1

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtrc
 
 import designs
-from designs.arrays import Bools
+from designs.arrays import Bools, Ints
 from designs.design import Design
 from designs.errors import InputError, counted
 from designs.inputs import Groups
@@ -63,7 +62,7 @@ class Dropped:
             )
 
 
-def given_counts(design: Design, assignment: pd.Series, absent: Bools) -> Design:
+def given_counts(design: Design, assignment: Ints, absent: Bools) -> Design:
     """A design with fixed arm sizes, given how many of the absent units are in each arm.
 
     Arms are then compared within blocks as if those rows had never been there. A block is left as
@@ -90,4 +89,5 @@ def given_counts(design: Design, assignment: pd.Series, absent: Bools) -> Design
         blocks = groups.names.astype(str).to_numpy(object)[groups.codes]
     blocks[apart] += " (without an outcome)"
     narrowed = designs.from_assignment(assignment, blocks=blocks, clusters=design.clusters)
+    narrowed.labels = design.labels
     return narrowed if narrowed.arms == design.arms else design

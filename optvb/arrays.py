@@ -1,47 +1,38 @@
-"""From data to estimates in one call, for one contrast and outcome or for several."""
+"""`analyze` and `compare`: the doors for arrays and a declared design."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Floats
 from designs.design import Design
 from designs.errors import InputError, counted, listing, show
 from designs.exposures.mappings import OwnArm, exposure_for
 from designs.frames import as_named_columns
-from designs.inputs import as_choice, as_floats
+from designs.inputs import as_choice, as_column, as_floats, labels_of, shared_labels, unit_names
+from optvb.advice.data import ROWS
+from optvb.analysis.keywords import COLUMNS, as_analysis, title_of
+from optvb.analysis.measurements import Measurements
+from optvb.analysis.multiplicity import ADJUSTMENTS
+from optvb.analysis.recipe import Analysis, NamedQuestion
+from optvb.analysis.run import carry_out
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Objective
-from optvb.bounds.optimize import optimize
-from optvb.bounds.request import Request
 from optvb.errors import concerning
 from optvb.estimators.estimand import as_contrast, in_words
-from optvb.inference.observation import observe
-from optvb.inference.repeats import review_index
-from optvb.inference.result import Result, as_confidence_level
-from optvb.problem.problem import Problem
-
-ADJUSTMENTS = ("holm", "bonferroni", "bh", "by")
-_SOLVING: dict[str, Any] = {
-    "objective": None,
-    "constraints": None,
-    "solver": "auto",
-    "tolerance": None,
-    "time_limit": None,
-}
+from optvb.tabular.findings import findings_of
+from optvb.tabular.report import Effects, Report
 
 
 def analyze(
     outcome: Any,
     assignment: Any,
-    design: Design,
+    design: Design | Bound,
     *,
-    objective: Objective | None = None,
+    objective: Objective | str | None = None,
     constraints: Callable[[Any, Any], Any] | None = None,
     solver: str = "auto",
     tolerance: float | None = None,
@@ -49,7 +40,7 @@ def analyze(
     confidence_level: float = 0.95,
     progress: bool = True,
     **options: Any,
-) -> Result:
+) -> Any:
     """Estimate an effect and its standard error from arrays and a declared design.
 
     This builds the `Problem`, optimizes its bound, and estimates. For several outcomes or contrasts
@@ -61,10 +52,11 @@ def analyze(
         Each unit's observed outcome.
     assignment : array_like or Series
         Each unit's arm, numbered from 0.
-    design : designs.Design
-        How treatment was assigned.
+    design : designs.Design or Bound
+        How treatment was assigned. A `Bound` also fixes the contrast and the estimator.
     objective, constraints, solver, tolerance, time_limit
-        How the bound is chosen, as in `optimize`. The defaults suit most experiments.
+        How the bound is chosen, as in `optimize`. The defaults suit most experiments. The
+        objective may also be "frobenius", "trace" or "operator".
     confidence_level : float, default 0.95
         The level of the interval.
     progress : bool, default True
@@ -72,11 +64,16 @@ def analyze(
     **options
         The options of `Problem`, such as `exposure`, `contrast`, `estimator` and `covariates`. The
         default estimator is Hájek's, which with equal probabilities is the difference in means.
+        Also these options of `effects`, with a value for each unit where it names a column: `by`,
+        `unit_weight`, `relative`, `denominator`, `take_up`, `missing`, `subset`,
+        `drop_unexposable`, `fill_missing` and, for subgroups, `adjust` and `joint_test`.
 
     Returns
     -------
     Result
-        The estimate, its standard error and interval, and the certificate of the bound.
+        The estimate, its standard error and interval, and the certificate of the bound. With `by`,
+        `adjust` or `joint_test`, it returns what `effects` does, whose `tidy()` has a row for each
+        estimate.
 
     Examples
     --------
@@ -88,36 +85,31 @@ def analyze(
     >>> print(f"{result.estimate:.2f} ({result.std_error:.2f})")
     3.00 (0.25)
     """
-    as_confidence_level(confidence_level)
-    problem, solve = _prepare(
-        design,
-        objective=objective,
-        constraints=constraints,
-        solver=solver,
-        tolerance=tolerance,
-        time_limit=time_limit,
-        progress=progress,
-        **options,
-    )
-    # Bad data should not have to wait for the solver.
-    observe(problem, outcome, assignment, problem.covariance)
-    review_index(design, outcome, assignment)
-    return solve().estimate(outcome, assignment, confidence_level=confidence_level)
-
-
-def _prepare(design: Design, **options: Any) -> tuple[Problem, Callable[[], Bound]]:
-    """The problem and the call that optimizes it, with each option sent where it belongs."""
-    solving = {name: options.pop(name, default) for name, default in _SOLVING.items()}
-    Request.parse(*solving.values())
-    problem = Problem(design, **options)
-    running = {name: options[name] for name in ("progress", "n_jobs", "client") if name in options}
-    return problem, partial(optimize, problem, **solving, **running)
+    adjust = _as_adjustment(options.pop("adjust", None))
+    joint_test = options.pop("joint_test", False)
+    options |= {
+        "objective": objective,
+        "constraints": constraints,
+        "solver": None if solver == "auto" else solver,
+        "tolerance": tolerance,
+        "time_limit": time_limit,
+        "confidence_level": confidence_level,
+        "progress": progress,
+    }
+    analysis = as_analysis("analyze", design, options, ["adjust", "joint_test"])
+    data = _measurements(analysis, {title_of(outcome, "outcome"): outcome}, assignment, options)
+    ROWS.review(analysis.design, outcome, assignment)
+    (estimated,) = carry_out(analysis, data)
+    if not (analysis.question.by or adjust or joint_test):
+        return estimated.results[0]
+    findings = findings_of(analysis, data, estimated, str(analysis.design))
+    return Effects(Report(findings, adjust, True, joint_test))
 
 
 def compare(
     outcomes: Any,
     assignment: Any,
-    design: Design,
+    design: Design | Bound,
     *,
     contrasts: Any = None,
     adjust: str | None = None,
@@ -135,8 +127,8 @@ def compare(
         name to column, or a single column.
     assignment : array_like or Series
         Each unit's arm, numbered from 0.
-    design : designs.Design
-        How treatment was assigned.
+    design : designs.Design or Bound
+        How treatment was assigned. A `Bound` also fixes the contrast and the estimator.
     contrasts : list, mapping or "pairwise", optional
         A list of contrasts as `Problem` takes them, or a mapping from name to contrast. "pairwise"
         is each level minus each earlier one. With two arms the default is treated minus control.
@@ -156,7 +148,7 @@ def compare(
         counts the units that the effect is averaged over. `estimator`, `bound`, `confidence_level`,
         `basis` and `linearized` say what the row rests on. `adjust` adds its name and `p_adjusted`.
         "holm" and "bonferroni" also add Bonferroni's simultaneous intervals, as `conf_low_adjusted`
-        and `conf_high_adjusted`.
+        and `conf_high_adjusted`. A question adds the columns that it adds in `effects`.
 
     Examples
     --------
@@ -169,58 +161,65 @@ def compare(
     0  1 - 0       0.5       0.21
     1  2 - 0       3.0       0.26
     """
-    level = as_confidence_level(confidence_level)
-    if adjust is not None:
-        as_choice(adjust, "adjust", ADJUSTMENTS)
+    adjust = _as_adjustment(adjust)
+    joint_test = options.pop("joint_test", False)
     if "contrast" in options:
         raise InputError("compare takes contrasts=, a list such as [(1, 0), (2, 0)].")
-    exposure = exposure_for(design, options.get("exposure"))
-    columns = _as_columns(outcomes, design.n)
-    review_index(design, outcomes, assignment)
-    results = []
+    options |= {"confidence_level": confidence_level, "contrast": contrasts}
+    analysis = as_analysis("compare", design, options, ["contrasts", "adjust", "joint_test"])
+    exposure = exposure_for(analysis.design, analysis.exposure)
+    if analysis.ready is not None:
+        contrasts = [analysis.ready.problem.contrast]
+    columns = _as_columns(outcomes, analysis.design.n)
+    data = _measurements(analysis, columns, assignment, options, show)
+    ROWS.review(analysis.design, outcomes, assignment)
+    findings = []
     for term, contrast in _as_contrasts(contrasts, exposure.levels, isinstance(exposure, OwnArm)):
         with concerning(f"contrast {term}"):
-            problem, solve = _prepare(design, contrast=contrast, **options)
-            for name, column in columns.items():  # bad data should not wait for the solver
-                with concerning(f"outcome {show(name)}"):
-                    observe(problem, column, assignment, problem.covariance)
-            bound = solve()
-            for name, column in columns.items():
-                with concerning(f"outcome {show(name)}"):
-                    result = bound.estimate(column, assignment, confidence_level=level)
-                results.append(replace(result, term=term, outcome=name))
-    return tabulate(results, adjust)
+            for estimated in carry_out(replace(analysis, contrast=contrast, term=term), data):
+                findings += findings_of(analysis, data, estimated, "")
+    return Report(findings, adjust, True, joint_test).tidy
 
 
-def tabulate(results: Sequence[Result], adjust: str | None) -> pd.DataFrame:
-    """One row for each result, with the adjustments that `compare` describes."""
-    table = pd.concat([result.tidy() for result in results], ignore_index=True)
-    table["units"] = [sum(result.counts.values()) for result in results]
-    for name in ("estimator", "bound", "confidence_level"):
-        table[name] = [getattr(result, name) for result in results]
-    for name in ("basis", "linearized"):
-        table[name] = [getattr(result.certificate, name) for result in results]
-    if adjust is not None:
-        table["adjust"] = adjust
-        table["p_adjusted"] = _adjusted(table.p_value.to_numpy(), adjust)
-    if adjust in ("holm", "bonferroni"):
-        table[["conf_low_adjusted", "conf_high_adjusted"]] = [
-            replace(r, confidence_level=1 - (1 - r.confidence_level) / len(results)).conf_int()
-            for r in results
-        ]
-    return table
+def _as_adjustment(adjust: str | None) -> str | None:
+    return None if adjust is None else as_choice(adjust, "adjust", ADJUSTMENTS)
 
 
-def _adjusted(p: Floats, adjust: str) -> Floats:
-    if adjust in ("bh", "by"):
-        from scipy.stats import false_discovery_control
+def _measurements(
+    analysis: Analysis,
+    outcomes: dict[str, Any],
+    assignment: Any,
+    options: Mapping[str, Any],
+    spell: Callable[[str], str] | None = None,
+) -> Measurements:
+    """The data in the design's order, matched by label wherever there are labels."""
+    if analysis.question == NamedQuestion() and analysis.missing == "error":
+        return Measurements(outcomes, assignment, {}, str, spell)  # `observe` lines these up
+    asked = {name: options[name] for name in COLUMNS if options.get(name) is not None}
+    labels = analysis.labels
+    if labels is None:
+        given = {f"outcome {show(name)}": values for name, values in outcomes.items()} | asked
+        given |= {"assignment": assignment, "units": analysis.units}
+        given |= {"covariates": analysis.covariates}
+        labels = shared_labels(**{name: labels_of(values) for name, values in given.items()})
 
-        return false_discovery_control(p, method=adjust)
-    adjusted = p * len(p)
-    if adjust == "holm":
-        order = np.argsort(p)
-        adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
-    return np.minimum(adjusted, 1)
+    def lined_up(values: Any, name: str) -> Any:
+        if isinstance(values, str):
+            raise InputError(
+                f"{name} must hold one value per unit. To name a column, use optvb.effects."
+            )
+        column = as_column(values, name, analysis.design.n, labels)
+        return column if name in ("by", "assignment") else as_floats(column, name)
+
+    data = Measurements(
+        {name: lined_up(values, "outcome") for name, values in outcomes.items()},
+        analysis.design.check(pd.Series(lined_up(assignment, "assignment"), labels)),
+        {name: lined_up(values, name) for name, values in asked.items()},
+        lambda bad: f"Unit {listing(unit_names(labels, np.flatnonzero(bad)[:1]))}",
+        spell,
+    )
+    arms = list(map(str, range(analysis.design.arms)))
+    return data.with_attrition(arms) if analysis.missing == "drop" else data
 
 
 def _as_columns(outcomes: Any, n: int) -> dict[str, Any]:
@@ -238,8 +237,7 @@ def _as_columns(outcomes: Any, n: int) -> dict[str, Any]:
             )
         named = [(f"outcome {j}", column) for j, column in enumerate(np.asanyarray(outcomes).T)]
     else:
-        name = getattr(outcomes, "name", None)
-        named = [("outcome" if name is None else str(name), outcomes)]
+        named = [(title_of(outcomes, "outcome"), outcomes)]
     _require_distinct([name for name, _ in named], "outcome")
     return dict(named)
 

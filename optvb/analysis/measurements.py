@@ -1,0 +1,102 @@
+"""What was observed in one experiment: its assignment, outcomes and the question's columns."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Bools, Floats
+from designs.errors import InputError, counted
+from designs.messages import option
+from optvb.analysis.attrition import Dropped
+from optvb.analysis.recipe import NamedQuestion
+from optvb.errors import concerning
+
+_MOST_SUBGROUPS = 200
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Columns in the design's order of units. A value may be missing where it is not needed."""
+
+    outcomes: Mapping[str, Any]
+    assignment: Any
+    columns: Mapping[str, Any]
+    """The values of the columns that the question names, under the names of its fields."""
+    where: Callable[[Bools], str]
+    """What a message calls the first of some units, such as its line in a file."""
+    spell: Callable[[str], str] | None = None
+    """How a message writes the outcome that it concerns, if there could be doubt."""
+    dropped: Mapping[str, Dropped] = field(default_factory=dict)
+    """For each outcome, how many units of each arm are left out for lack of it."""
+
+    def with_attrition(self, arms: list[str]) -> "Measurements":
+        """Count the units of each arm that lack each outcome, and warn if the arms differ."""
+        dropped = {}
+        for name in self.outcomes:
+            with self.about(name):
+                dropped[name] = Dropped.count(self.absent(name), self.assignment, arms)
+                dropped[name].review()
+        return replace(self, dropped=dropped)
+
+    def about(self, outcome: str) -> AbstractContextManager[None]:
+        """Name this outcome in the messages from within, if there could be doubt."""
+        return concerning(f"outcome {self.spell(outcome)}") if self.spell else nullcontext()
+
+    def absent(self, outcome: str) -> Bools:
+        """The units that lack an outcome, or something else that was measured with it."""
+        measured = [self.outcomes[outcome], *map(self.columns.get, ("denominator", "take_up"))]
+        return np.any([pd.isna(column) for column in measured if column is not None], axis=0)
+
+    def checked(self, question: NamedQuestion, covered: Bools, seen: Bools) -> dict[str, Floats]:
+        """The columns of a `Measure`, with zeros for the units that are not needed.
+
+        Weights are needed for the `covered` units, and the others for those that are `seen`.
+        """
+        found = {}
+        drop = f"Supply it, or leave such rows out with {option('missing', 'drop')}."
+        if (weights := self.columns.get("unit_weight")) is not None:
+            fine = np.isfinite(weights) & (weights >= 0)
+            remedy = "Give each unit a weight of 0 or more."
+            self._require(question.unit_weight, covered & ~fine, "negative or missing", remedy)
+            found["weights"] = np.where(covered, weights, 0)
+        for name in ("denominator", "take_up"):
+            if (column := self.columns.get(name)) is not None:
+                bad = seen & ~np.isfinite(column)
+                self._require(getattr(question, name), bad, "missing or infinite", drop)
+                found[name] = np.where(seen, column, 0)
+        if question.relative and "take_up" in found:
+            remedy = f"With {option('relative', True)}, take-up must be yes or no."
+            bad = ~np.isin(found["take_up"], (0, 1))
+            self._require(question.take_up, bad, "not 0 or 1", remedy)
+        return found
+
+    def subgroups(self, question: NamedQuestion, covered: Bools) -> dict[str, Bools]:
+        """Each subgroup's covered units, in the order of the labels, or of the numbers they are."""
+        labels = pd.Series(self.columns["by"])
+        remedy = (
+            f"Give those units a label of their own, or leave them out with {option('subset')}."
+        )
+        self._require(question.by, covered & labels.isna().to_numpy(), "missing", remedy)
+        codes = np.full(len(covered), -1)
+        codes[covered], names = pd.factorize(labels[covered], sort=True)
+        if len(names) > _MOST_SUBGROUPS:
+            raise InputError(
+                f"{option('by', question.by)} makes {len(names):,} subgroups, and at most "
+                f"{_MOST_SUBGROUPS} can be reported. Cut it into a few bins first."
+            )
+        if len(set(map(str, names))) < len(names):
+            raise InputError(f"{question.by!r} has a label both as text and as a number. Use one.")
+        numbers = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce")
+        order = range(len(names)) if numbers.isna().any() else np.argsort(numbers.to_numpy())
+        return {str(names[k]): codes == k for k in order}
+
+    def _require(self, name: str | None, bad: Bools, fault: str, remedy: str) -> None:
+        if bad.any():
+            raise InputError(
+                f"{self.where(bad)}: {name!r} is {fault} "
+                f"({counted(int(bad.sum()), 'such cell')}). {remedy}"
+            )
