@@ -59,7 +59,7 @@ def as_array(data: Any, name: str) -> Array:
     require_computed(data, name)
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         return np.array(data.tolist())  # with None for what is masked
-    if is_foreign(data) and (is_frame(data) or _is_dictionary(data)):
+    if is_foreign(data) and (is_frame(data) or _lacks_categories(data)):
         data = as_pandas(data, name)
     return np.asarray(data)
 
@@ -124,14 +124,23 @@ def _column_as_table(data: Any) -> Any:
     return pa.table({getattr(data, "name", None) or "0": column})
 
 
-def _is_dictionary(column: Any) -> bool:
-    """Whether a foreign column holds categories, whose nulls NumPy would fill with one of them."""
+def _lacks_categories(column: Any) -> bool:
+    """Whether a foreign column holds categories and nulls. NumPy would fill in the nulls."""
     import pyarrow as pa
 
     try:
-        return bool(pa.types.is_dictionary(_column_as_table(column).field(0).type))
+        cells = _column_as_table(column).column(0)
     except pa.ArrowException:
         return False
+    return _lists_null(cells) or bool(cells.null_count and pa.types.is_dictionary(cells.type))
+
+
+def _lists_null(column: Any) -> bool:
+    """Whether a missing value is itself among an Arrow column's categories."""
+    import pyarrow as pa
+
+    chunks = column.chunks if pa.types.is_dictionary(column.type) else []
+    return any(chunk.dictionary.is_null(nan_is_null=True).true_count for chunk in chunks)
 
 
 def _as_series(column: Any, title: str, name: str) -> pd.Series:
@@ -140,9 +149,7 @@ def _as_series(column: Any, title: str, name: str) -> pd.Series:
 
     try:
         column = without_views(column)
-        if pa.types.is_dictionary(column.type) and any(
-            chunk.dictionary.is_null(nan_is_null=True).true_count for chunk in column.chunks
-        ):  # a dictionary may list a missing value, and pandas' categories may not
+        if _lists_null(column):  # pandas has no such category
             return column.cast(column.type.value_type).to_pandas().astype("category").rename(title)
         return column.to_pandas(date_as_object=False).rename(title)
     except pa.ArrowException:
