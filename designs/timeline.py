@@ -1,6 +1,6 @@
 """Place the rows of one or several time series on a grid of equal steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +9,10 @@ import pandas as pd
 
 from designs.arrays import Array, Floats, Ints
 from designs.errors import InputError, counted, listing, show
+from designs.frames import as_pandas
 from designs.inputs import Groups, as_column, labels_of, unit_names
 from designs.known import Columns, Known, Levels
+from designs.times import UnreadablePeriodError, read_periods, with_compact_dates
 
 _WHAT = "Give whole numbers in every row, or dates and times such as 2024-01-31 14:30."
 _PERIODS_PER_TERM = 200
@@ -83,6 +85,16 @@ class Timeline:
             return text
         return f"{text} of series {show(self.series.names[self.series.codes[row]])}"
 
+    def rows_of(self, other: "Timeline") -> Ints:
+        """For each row of another timeline, the row here with its series and period, or −1.
+
+        An instant is the same in whichever time zone it is written.
+        """
+        zones = [getattr(each.periods, "tz", None) for each in (self, other)]
+        if None not in zones:
+            other = replace(other, periods=other.periods.tz_convert(zones[0]))
+        return self.names().get_indexer(other.names())
+
     def names(self, rows: Ints | slice = slice(None)) -> pd.Index:
         """A distinct label for each row, or each of some, made of its series and period."""
         periods = self.periods[rows].astype(str)
@@ -145,6 +157,9 @@ def _waves(phases: Floats, harmonics: int) -> Floats:
 
 def _as_periods(periods: Any, labels: pd.Index | None) -> pd.Index:
     """Integers, times, durations or pandas periods."""
+    if isinstance(getattr(periods, "dtype", None), pd.ArrowDtype):
+        periods = periods.array.__arrow_array__()  # Arrow's times are not pandas' own
+    periods = as_pandas(periods, "periods")
     typed = isinstance(periods, pd.Series | pd.Index) and len(periods) > 0
     index = pd.Index(periods if typed else as_column(periods, "periods"), tupleize_cols=False)
     if isinstance(index, pd.CategoricalIndex):
@@ -156,38 +171,37 @@ def _as_periods(periods: Any, labels: pd.Index | None) -> pd.Index:
         )
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
         return index
+    reason = f"which is not a period. {_WHAT}"
     if index.dtype.kind in "iuf":
         numbers = index.to_numpy(float)
         unreadable = ~np.isfinite(numbers) | (numbers != np.floor(numbers))
         if not unreadable.any():
             return index.astype(np.int64)
     else:
-        times = _as_times(index.astype(str))
-        unreadable = times.isna()
-        if not unreadable.any():
-            return times
+        try:
+            text = pd.Series(index.astype(str), dtype="string[pyarrow]").str.strip()
+            return pd.Index(with_compact_dates(read_periods(text))).rename(None)
+        except UnreadablePeriodError as error:
+            unreadable = error.cells
+            reason = str(error)
     row = np.flatnonzero(unreadable)[:1]
     raise InputError(
-        f"The period of row {listing(unit_names(labels, row))} is {listing(index[row])}. {_WHAT}"
+        f"The period of row {listing(unit_names(labels, row))} is {listing(index[row])}, {reason}"
     )
 
 
-def _as_times(text: pd.Index) -> pd.DatetimeIndex:
-    """Times that are written with the year first, and NaT for all other text."""
-    try:
-        return pd.to_datetime(text, format="ISO8601", errors="coerce")
-    except ValueError:  # the offsets from UTC differ
-        return pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-
-
 def _ticks(periods: pd.Index) -> Ints:
-    """The periods as integers. Months and days count as equal, although their lengths differ."""
+    """The periods as integers. Months, weeks and days count as equal, whatever their lengths."""
     if not isinstance(periods, pd.DatetimeIndex):
         return np.asarray(getattr(periods, "asi8", periods), np.int64)
     clock = periods.tz_localize(None)
     if (clock - clock.normalize()).nunique() == 1:
         if clock.day.nunique() == 1 or clock.is_month_end.all():
             return np.asarray(12 * clock.year + clock.month, np.int64)
+        # Stata starts a year's weeks on 1 January, so its last week has 8 or 9 days.
+        week, weekday = np.divmod(np.asarray(clock.day_of_year, np.int64) - 1, 7)
+        if not weekday.any() and week.max() < 52:
+            return 52 * np.asarray(clock.year, np.int64) + week
         return np.asarray(clock.asi8)
     # A schedule such as every six hours may follow the clock when summer time begins.
     on_clock, elapsed = (np.gcd.reduce(x.asi8 - x.asi8.min()) for x in (clock, periods))

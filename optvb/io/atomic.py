@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -43,6 +44,7 @@ class _Change:
 
 
 _WAITING: ContextVar[list[_Change] | None] = ContextVar("waiting", default=None)
+_ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def require_regular(path: Path) -> None:
@@ -81,13 +83,42 @@ def all_or_nothing() -> Iterator[list[_Change]]:
         return
     waiting: list[_Change] = []
     token = _WAITING.set(waiting)
+    with _ending_tidily():
+        try:
+            yield waiting
+            _put_in_place(waiting)
+        finally:
+            _WAITING.reset(token)
+            for change in waiting:
+                _remove(change.new)
+
+
+@contextmanager
+def _ending_tidily() -> Iterator[None]:
+    """A signal that would end the process at once ends it only after the block has unwound.
+
+    A program's own handlers are left alone.
+    """
+    received: list[int] = []
+
+    def unwind(number: int, frame: object) -> None:
+        received.append(number)
+        if len(received) == 1:  # a second one must not interrupt the tidying
+            raise SystemExit(128 + number)
+
+    caught = []
     try:
-        yield waiting
-        _put_in_place(waiting)
+        with suppress(ValueError):  # only the main thread may handle signals
+            for number in _ENDING:
+                if signal.getsignal(number) == signal.SIG_DFL:
+                    signal.signal(number, unwind)
+                    caught.append(number)
+        yield
     finally:
-        _WAITING.reset(token)
-        for change in waiting:
-            _remove(change.new)
+        for number in caught:
+            signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])
 
 
 def _put_in_place(changes: list[_Change]) -> None:

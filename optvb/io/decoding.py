@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import pyarrow as pa
 
 from designs.errors import InputError, TooLargeError
 from designs.memory import available_memory
@@ -31,8 +32,10 @@ _PACKED: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
     rb"\x1f\x8b": ("gzip", gzip.open),
     rb"BZh[1-9]1AY&SY": ("bzip2", lambda file: import_module("bz2").open(file)),
     rb"\xfd7zXZ\0": ("xz", lambda file: import_module("lzma").open(file)),
+    rb"\x28\xb5\x2f\xfd": ("Zstandard", lambda file: pa.CompressedInputStream(file, "zstd")),
+    rb"\x04\x22\x4d\x18": ("LZ4", lambda file: pa.CompressedInputStream(file, "lz4")),
 }
-"""How each kind of packed file begins. Some builds of Python lack the last two modules."""
+"""How each kind of packed file begins. Some builds of Python lack the modules bz2 and lzma."""
 _CHUNK = 1 << 24
 _COPIES = 4
 """How many times its size a file takes in memory while it is read."""

@@ -12,6 +12,7 @@ import pyarrow as pa
 from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError, counted, listing
 from designs.messages import as_flag
+from designs.times import UnreadablePeriodError, read_periods, with_compact_dates
 from optvb.errors import warn
 from optvb.io import cells, numbers
 from optvb.io.decoding import ASK_FOR_ENCODING
@@ -19,7 +20,6 @@ from optvb.io.formats import read_grid
 from optvb.io.frames import frame_grid
 from optvb.io.grid import Grid, no_data
 from optvb.io.limits import within_memory
-from optvb.io.periods import UnreadablePeriodError, read_periods, with_compact_dates
 from optvb.io.rows import data_rows
 from optvb.io.spelling import (
     PADDING,
@@ -197,8 +197,8 @@ class Table:
     def periods(self, name: str) -> pd.Series:
         """A column of periods, as 64-bit integers or as timestamps. None may be missing.
 
-        Timestamps keep their time zone, and text with offsets is given in UTC. Dates whose day and
-        month could be swapped are refused. Integers that are all like 20240131 are dates.
+        Timestamps keep their time zone, and text keeps its offsets. Dates whose day and month could
+        be swapped are refused. Integers that are all like 20240131 are dates.
         """
         periods = cells.stored_periods(self._stored(self._position(name)))
         if periods is None:
@@ -212,10 +212,10 @@ class Table:
     def is_categorical(self, name: str) -> bool:
         """Whether a column holds names alone: no number or quantity, and more than yes and no.
 
-        In a data frame, so does any column of a categorical type.
+        So does any column of a categorical type, such as a factor of R.
         """
         stored = self._grid.cells[self._position(name)]
-        if self._grid.in_memory and cells.is_declared_categorical(stored):
+        if cells.is_declared_categorical(stored):
             return True
         if not self._value_labels(name) and cells.holds_numbers(cells.stored_type(stored)):
             return False

@@ -1,11 +1,13 @@
 """Workbooks and the files of Stata, SPSS, R and surveys are read as their owners see them."""
 
 import bz2
+import gzip
 import io
 import lzma
 import sys
 import warnings
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -17,6 +19,7 @@ from click.testing import CliRunner
 from optvb import InputError, OptvbWarning, TooLargeError
 from optvb.cli import main
 from optvb.io.columns import read_arms, read_covariates
+from optvb.io.table import Table
 from tests.test_optvb.test_files import BODY, CSV, DATA, HEADER, saved, workbook
 from tests.test_optvb.test_files import read as read
 
@@ -275,3 +278,57 @@ def test_the_trial_in_awkward_files(shared, name):
     result = CliRunner().invoke(main, ["analyze", str(shared / "files" / name), *flags])
     assert "4.335" in result.stdout
     assert "4 blocks" in result.stdout
+
+
+def test_a_workspace_may_hold_anything_beside_its_data_frame():
+    pytest.importorskip("rdata")
+    table = Table.read(Path(__file__).parent / "files" / "workspace.RData", ["y"])
+    assert list(table.numbers("y")) == [1.5, 2, 4, 3]
+    found = read_covariates(table, ["dose", "grade", "kept"], [], pd.Index(list("abcd")))
+    assert found.fillna("").to_dict("list") == {
+        "dose": ["10", "2", "2", "1"],
+        "grade": ["low", "high", "", "low"],
+        "kept": ["a", "", "a", "b"],
+    }
+    days = pd.date_range("2024-03-30", periods=4, tz="Europe/Paris")
+    assert list(table.periods("day").astype(str)) == list(days.astype(str))
+    assert list(table.periods("local").dt.hour) == [0, 1, 2, 3]
+    assert table.text("expires", complete=False).iloc[1] == "9999-12-31"
+
+
+@pytest.mark.parametrize("levels", [[3, 1, 2, 3], [0.5, 1, 2, 0.5], ["3", "1", "2", "3"]])
+@pytest.mark.parametrize("writer", ["pandas", "arrow"])
+def test_parquet_keeps_categories_that_look_like_numbers(read, levels, writer):
+    frame = DATA.assign(dose=pd.Categorical(levels), plain=[3, 1, 2, 3])
+    table = pa.table(frame) if writer == "pandas" else pa.table(frame).replace_schema_metadata()
+    buffer = io.BytesIO()
+    pytest.importorskip("pyarrow.parquet").write_table(table, buffer)
+    table = read(buffer.getvalue())
+    assert table.is_categorical("dose")
+    assert not table.is_categorical("plain")
+    assert list(table.numbers("dose")) == list(map(float, levels))
+
+
+PACKERS = {
+    "gz": gzip.compress,
+    "zst": lambda data: pa.compress(data, "zstd", asbytes=True),
+    "lz4": lambda data: pa.compress(data, "lz4", asbytes=True),
+}
+
+
+@pytest.mark.parametrize("suffix", PACKERS)
+@pytest.mark.parametrize("version", [None, 114, 117, 119])
+def test_any_format_may_be_packed(read, suffix, version):
+    content = saved("to_stata", DATA[["y"]], version=version) if version else CSV.encode()
+    packed = PACKERS[suffix](content)
+    assert list(read(packed, name=f"units.{suffix}").numbers("y")) == list(DATA.y)
+    with pytest.raises(InputError, match="damaged"):
+        read(packed[:-9])
+
+
+def test_an_archive_is_named_as_one(read):
+    in_tar = saved("to_csv", compression={"method": "tar", "archive_name": "units.csv"})
+    twice = gzip.compress(gzip.compress(CSV.encode()))
+    for content in (in_tar, gzip.compress(in_tar), twice):
+        with pytest.raises(InputError, match="Unpack it first"):
+            read(content)

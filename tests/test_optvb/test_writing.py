@@ -4,6 +4,8 @@ import errno
 import os
 import shlex
 import shutil
+import signal
+import subprocess
 import sys
 from contextlib import contextmanager
 from importlib import import_module
@@ -184,3 +186,30 @@ def test_words_are_quoted_for_the_platforms_shell(monkeypatch, word, windows):
     assert shlex.split(quoted(word)) == [word]
     monkeypatch.setattr(sys, "platform", "win32")
     assert quoted(word) == windows
+
+
+SIGNALLED = """
+import signal, sys
+from pathlib import Path
+from optvb.io.atomic import all_or_nothing, replacing
+
+folder = Path(sys.argv[1])
+with all_or_nothing():
+    for name in ("first", "second"):
+        with replacing(folder / name) as stream:
+            stream.write(b"new")
+            if name == "second":
+                signal.raise_signal(int(sys.argv[2]))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process without a signal")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_still_ends_the_process_and_leaves_no_part(tmp_path, name):
+    number = int(getattr(signal, name))
+    (folder := tmp_path / "signalled").mkdir()
+    (folder / "first").write_bytes(b"old")
+    program = f"import signal; signal.signal({number}, signal.SIG_DFL)" + SIGNALLED
+    ended = subprocess.run([sys.executable, "-c", program, folder, str(number)], check=False)
+    assert ended.returncode == -number
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == {"first": b"old"}

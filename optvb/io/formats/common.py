@@ -5,8 +5,10 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from designs.arrays import Floats
 from designs.errors import InputError, listing
 from optvb.io.grid import Grid
 from optvb.io.spelling import fold, suggestion
@@ -41,6 +43,14 @@ def grid_of(frame: pd.DataFrame, place: str) -> Grid:
     """The grid of a frame that a library has read, with its rows numbered from 1."""
     cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1))
     return Grid(place, list(map(str, frame.columns)), cells)
+
+
+def as_times(seconds: Floats, unit: str) -> pd.Series:
+    """Times from seconds since 1970, rounded to "ms" or "us". Beyond years 1 to 9999, none."""
+    first, last = np.array(["0001-01-01", "10000-01-01"], "M8[s]").astype(float)
+    known = (seconds >= first) & (seconds < last)
+    ticks = np.where(known, seconds, 0) * (np.timedelta64(1, "s") / np.timedelta64(1, unit))
+    return pd.Series(ticks.round().astype(np.int64).view(f"M8[{unit}]")).where(known)
 
 
 def named_table(place: str, names: Sequence[str], wanted: str, noun: str) -> str:

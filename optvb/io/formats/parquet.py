@@ -1,5 +1,8 @@
 """Parquet, through Arrow."""
 
+import base64
+from typing import Any
+
 import pyarrow as pa
 
 from designs.frames import without_views
@@ -22,8 +25,20 @@ def read_parquet(data: bytes, place: str) -> Grid:
             column.validate(full=True)  # damaged text would fail later, far from its cause
         # Without pandas' metadata, a stored index is a column like any other.
         columns = [without_views(each) if _is_view(each.type) else each for each in table.columns]
+        for position in _categorical(about.metadata or {}, table):
+            columns[position] = columns[position].dictionary_encode()
         table = pa.table(columns, names=table.column_names)
     return grid_of(arrow_cells(table).set_axis(table.column_names, axis=1), place)
+
+
+def _categorical(notes: dict[bytes, Any], table: pa.Table) -> list[int]:
+    """The columns that were categorical when written. Arrow restores only those that hold text."""
+    described = (table.schema.pandas_metadata or {}).get("columns", [])
+    names = {each.get("name") for each in described if each.get("pandas_type") == "categorical"}
+    if written := notes.get(b"ARROW:schema"):
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
+        names |= {field.name for field in schema if pa.types.is_dictionary(field.type)}
+    return [position for position, name in enumerate(table.column_names) if name in names]
 
 
 def _is_view(kind: pa.DataType) -> bool:
