@@ -16,18 +16,17 @@ from benchmarks.sweep.analyses import (
     ESTIMATOR_NAMES,
     WITH_COVARIATES,
     Analysis,
-    Laboratory,
     MarketAnalysis,
     is_linear,
 )
 from benchmarks.sweep.experiments import EXPERIMENTS
+from benchmarks.sweep.laboratory import Laboratory
 from benchmarks.sweep.populations import generated, seeded
-from benchmarks.sweep.questions import QUESTIONS, Asked, Source
+from benchmarks.sweep.questions import MARKET_QUESTIONS, QUESTIONS, Question, Source
 from designs.arrays import Floats
 
 MAIN = ("hajek", "erl", "adjusted", WITH_COVARIATES)
 """The default estimators and the recommended one."""
-_BIAS_DRAWS = 1000
 
 
 class Cell(NamedTuple):
@@ -77,14 +76,14 @@ def every_cell(seeds: int) -> Iterator[Cell]:
                 yield cell("effect", "bias")
                 yield cell("effect", "worst")
                 yield cell("effect", "worst_level")
-            family = "binary" if estimator.endswith("logistic") else "normal"
             for seed in range(1, seeds + 1):
-                yield cell("effect", f"{family}-{seed}")
-                yield cell("effect", f"rare-{seed}")
-                if family == "normal":
+                if not row.is_market:  # where a 0/1 outcome cannot be linear in the exposure
+                    yield cell("effect", f"binary-{seed}")
+                    yield cell("effect", f"rare-{seed}")
+                if not estimator.endswith("logistic"):
                     yield cell("effect", f"skewed-{seed}")
-                if family == "normal" and not row.is_market:
-                    yield from (cell(question, f"normal-{seed}") for question in QUESTIONS)
+                    for question in MARKET_QUESTIONS if row.is_market else QUESTIONS:
+                        yield cell(question, f"normal-{seed}")
 
 
 def is_screened(cell: Cell) -> bool:
@@ -97,6 +96,8 @@ def is_screened(cell: Cell) -> bool:
         share = (0.12 if base else 0.03) if main else 0.008 * base
     elif cell.population.startswith(("rare", "skewed")):
         share = float(base and cell.estimator in ("hajek", "erl", "adjusted")) / 2
+    elif cell.family == "binary" and not cell.estimator.endswith("logistic"):
+        share = 0.25 * (base and main)
     elif main:
         share = float(base or not cell.population.endswith("-2"))
     else:
@@ -106,65 +107,75 @@ def is_screened(cell: Cell) -> bool:
 
 @lru_cache(maxsize=1)
 def _laboratory(experiment: str, growth: str, factor: int) -> Laboratory:
-    return Laboratory(EXPERIMENTS[experiment].at(growth, factor), seed=0)
+    return Laboratory(EXPERIMENTS[experiment].at(growth, factor))
+
+
+@lru_cache(maxsize=1)
+def _analysis(laboratory: Laboratory, estimator: str) -> Analysis | MarketAnalysis:
+    kind = Analysis if laboratory.experiment.links is None else MarketAnalysis
+    return kind(laboratory, estimator)
 
 
 @lru_cache(maxsize=1)
 def _worst(laboratory: Laboratory, estimator: str) -> dict[str, bias.Worst]:
-    analysis = laboratory.analysis(estimator)
-    weights, controls = analysis.weights(laboratory.spare_assignments(_BIAS_DRAWS))
+    analysis = _analysis(laboratory, estimator)
+    weights, controls = analysis.weights(laboratory.spare_assignments)
     basis = bias.functions(laboratory.known, analysis.units)
     find = partial(bias.worst, weights, analysis.target, controls, basis)
     return {"worst": find(constant_effect=False), "worst_level": find(constant_effect=True)}
 
 
-def outcomes_of(cell: Cell, laboratory: Laboratory) -> Floats:
+def _outcomes(cell: Cell, laboratory: Laboratory) -> Floats:
     """The cell's potential outcomes. All estimators meet the same generated ones."""
     if not cell.family.startswith("worst"):
-        family, seed = cell.population.split("-")
-        return generated(laboratory.known, family, cell.experiment, int(seed))
+        seed = int(cell.population.split("-")[1])
+        return generated(laboratory.known, cell.family, cell.experiment, seed)
     outcomes = np.tile(seeded(cell.experiment).standard_normal(laboratory.experiment.n), (2, 1))
-    units = laboratory.analysis(cell.estimator).units
+    units = _analysis(laboratory, cell.estimator).units
     outcomes[:, units] += _worst(laboratory, cell.estimator)[cell.family].means
     return outcomes
 
 
-def _subject(
-    cell: Cell, laboratory: Laboratory, analysis: Analysis | MarketAnalysis
-) -> coverage.Subject:
-    outcomes = outcomes_of(cell, laboratory)
-    if cell.question == "effect":
-        return coverage.Subject(
-            float(analysis.target @ outcomes[:, analysis.units].ravel()),
-            laboratory.assignments,
-            partial(analysis.interval, outcomes),
-            partial(analysis.intervals, outcomes),
-            analysis.warnings,
-        )
-    source = Source(outcomes, laboratory.known, (cell.experiment, cell.population))
-    asked = Asked(analysis, QUESTIONS[cell.question](source))
-    asked.require_answerable()
-    truth = asked.truth
-    return coverage.Subject(truth, laboratory.assignments, asked.interval, None, asked.warnings)
+def prepared(cell: Cell, factor: int) -> tuple[Laboratory, Analysis | MarketAnalysis, Question]:
+    """All that a cell is made of, for a closer look at one that fails."""
+    laboratory = _laboratory(cell.experiment, cell.growth, factor)
+    seed = cell.experiment, cell.population
+    source = Source(_outcomes(cell, laboratory), laboratory.known, seed)
+    return laboratory, _analysis(laboratory, cell.estimator), QUESTIONS[cell.question](source)
+
+
+def _coverage(cell: Cell, effort: Effort) -> dict[str, object]:
+    laboratory, analysis, question = prepared(cell, effort.factor)
+    subject = coverage.Subject(
+        analysis.truth(question),
+        laboratory.assignments,
+        partial(analysis.interval, question),
+        partial(analysis.intervals, question.outcomes) if cell.question == "effect" else None,
+        analysis.warnings(question),
+    )
+    if cell.is_judged:
+        return coverage.measure(subject, effort.fewest, effort.most)
+    draws = 3 * effort.fewest
+    return coverage.measure(subject, draws, draws) | {"verdict": "reported"}
+
+
+def _bias(cell: Cell, effort: Effort) -> dict[str, object]:
+    laboratory = _laboratory(cell.experiment, cell.growth, effort.factor)
+    worst = _worst(laboratory, cell.estimator)["worst"]
+    return {
+        "worst_bias": worst.ratio,
+        "worst_bias_error": worst.error,
+        "warnings": " ".join(sorted(_analysis(laboratory, cell.estimator).warnings())),
+        "verdict": "measured",
+    }
 
 
 def run(cell: Cell, effort: Effort) -> dict[str, object]:
     """A cell's figures. Cells of one experiment share their work if they are run in a row."""
     start = time.process_time()
-    laboratory = _laboratory(cell.experiment, cell.growth, effort.factor)
-    figures: dict[str, object] = {"units": laboratory.experiment.n}
     try:
-        analysis = laboratory.analysis(cell.estimator)
-        subject = None if cell.population == "bias" else _subject(cell, laboratory, analysis)
+        figures = (_bias if cell.population == "bias" else _coverage)(cell, effort)
     except optvb.InputError as error:
-        return figures | {"verdict": "refused", "warnings": str(error)}
-    if subject is None:
-        worst = _worst(laboratory, cell.estimator)["worst"]
-        figures |= {"worst_bias": worst.ratio, "worst_bias_error": worst.error}
-        figures |= {"warnings": " ".join(sorted(analysis.warnings)), "verdict": "measured"}
-    elif cell.is_judged:
-        figures |= coverage.measure(subject, effort.fewest, effort.most)
-    else:
-        draws = 3 * effort.fewest
-        figures |= coverage.measure(subject, draws, draws) | {"verdict": "reported"}
-    return figures | {"seconds": time.process_time() - start}
+        figures = {"verdict": "refused", "warnings": str(error)}
+    units = _laboratory(cell.experiment, cell.growth, effort.factor).experiment.n
+    return figures | {"units": units, "seconds": time.process_time() - start}

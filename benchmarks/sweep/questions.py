@@ -1,19 +1,12 @@
-"""The questions beyond the plain effect, each with its columns and its true value."""
+"""The questions of the sweep, each with its columns and its true value."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-import optvb
-from benchmarks.sweep.analyses import Analysis, Interval
 from benchmarks.sweep.populations import Known, ranks, seeded
 from designs.arrays import Bools, Floats, Ints
-from optvb.errors import collected_advice
-from optvb.inference.observation import observe
-from optvb.questions.asking import Inquiry, require_answerable
-from optvb.questions.measure import Measure
 
 
 @dataclass(frozen=True)
@@ -29,8 +22,17 @@ class Question:
     take_up: Floats | None = None
     relative: bool = False
 
-    def value(self, units: Ints, shares: Floats) -> float:
-        """The true answer for some units, which count by these shares."""
+    def truth(self, covered: Bools, shares: Callable[[Bools], Floats]) -> float:
+        """The true answer. `shares` says how much each of some units counts in their estimand."""
+        parts = [covered & members for members in self.subgroups] or [covered]
+        values = [self._value(np.flatnonzero(part), shares(part)) for part in parts]
+        return float(values[0] if len(values) == 1 else values[1] - values[0])
+
+    @property
+    def named_subgroups(self) -> dict[str, Bools] | None:
+        return {str(k): members for k, members in enumerate(self.subgroups)} or None
+
+    def _value(self, units: Ints, shares: Floats) -> float:
         if self.weights is not None:
             shares = shares * self.weights[units] / (shares @ self.weights[units])
         first, second = self.outcomes[:, units] @ shares
@@ -90,6 +92,7 @@ def _take_up(compliers: float) -> Callable[[Source], Question]:
 
 
 QUESTIONS: dict[str, Callable[[Source], Question]] = {
+    "effect": lambda source: Question(source.outcomes),
     "subgroup": _subgroup,
     "difference": _difference,
     "unit_weight": _unit_weight,
@@ -99,63 +102,5 @@ QUESTIONS: dict[str, Callable[[Source], Question]] = {
     "take_up": _take_up(0.65),
     "take_up_weak": _take_up(0.15),
 }
-
-
-class Asked:
-    """A question put to one analysis."""
-
-    def __init__(self, analysis: Analysis, question: Question) -> None:
-        self._analysis = analysis
-        self._question = question
-        self._narrowed: dict[bytes, optvb.Problem] = {}
-        self.warnings = analysis.warnings
-        """The kinds of warning that the design brings, for all the units or for a subgroup."""
-
-    @cached_property
-    def truth(self) -> float:
-        values = []
-        for members in self._question.subgroups or [self._analysis.problem.units]:
-            own = self._narrow(members & self._analysis.problem.units)._require_experiment()
-            shares = own.estimator.unit_weights(own.estimand)
-            values.append(self._question.value(own.estimand.units, shares))
-        return values[0] if len(values) == 1 else values[1] - values[0]
-
-    def require_answerable(self) -> None:
-        """Raise the error with which the library refuses this question, if it does."""
-        assignment = self._analysis.laboratory.assignments(0, 1)[0]
-        require_answerable(self._analysis.problem, self._measure(assignment))
-
-    def _measure(self, assignment: Ints) -> Measure:
-        question = self._question
-
-        def seen(column: Floats | None) -> Floats | None:
-            return None if column is None else self._analysis.revealed(column, assignment)
-
-        return Measure(
-            weights=question.weights,
-            denominator=seen(question.denominators),
-            take_up=seen(question.take_up),
-            control=np.array([0.0, 1.0]) if question.relative else None,
-        )
-
-    def interval(self, assignment: Ints) -> Interval:
-        analysis, question = self._analysis, self._question
-        bound = analysis.bound
-        outcome = analysis.revealed(question.outcomes, assignment)
-        with collected_advice() as advice:
-            data = observe(bound.problem, outcome, assignment, bound.matrix)
-            inquiry = Inquiry(bound, data, self._measure(assignment), 0.95, self._narrow)
-            if question.subgroups:
-                *_, answer = inquiry.by({str(k): x for k, x in enumerate(question.subgroups)})
-            else:
-                answer = inquiry.overall(analysis.problem.units)
-        return Interval.of(answer, advice)
-
-    def _narrow(self, members: Bools) -> optvb.Problem:
-        if members.sum() == len(self._analysis.units):
-            return self._analysis.problem
-        if (key := members.tobytes()) not in self._narrowed:
-            with collected_advice() as advice:
-                self._narrowed[key] = self._analysis.narrowed(members)
-            self.warnings |= {message.kind for message in advice}
-        return self._narrowed[key]
+MARKET_QUESTIONS = ("effect", "subgroup", "difference", "unit_weight")
+"""A marketplace has no mean under control, so it refuses the others."""
