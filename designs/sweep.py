@@ -52,7 +52,7 @@ class Sweep:
         if draws is not None:
             draws = as_count(draws, "draws", FEWEST_DRAWS)
         workers = Workers(n_jobs, client)
-        if method == "enumeration" or (method == "auto" and _is_small(design)):
+        if method == "enumeration" or (method == "auto" and is_listable(design)):
             return cls(design, None, 0, workers, progress)
         draws = draws or _enough_draws(events)
         rng = with_seed(rng)
@@ -62,7 +62,7 @@ class Sweep:
     def over(self, design: Design, draws: int | None) -> "Sweep":
         """A pass with the same seed and workers over a smaller design, such as a first stage."""
         draws = draws or _enough_draws(design.n * design.arms)
-        return replace(self, design=design, draws=None if _is_small(design) else int(draws))
+        return replace(self, design=design, draws=None if is_listable(design) else int(draws))
 
     def map(self, task: Callable[[Ints], T], description: str) -> Iterator[tuple[T, Floats]]:
         """Each batch's `task(assignments)` and its rows' weights, in an order fixed by the seed.
@@ -109,7 +109,8 @@ def _on_draws(task: Callable[[Ints], T], design: Design, size: int, seed: Seed) 
     return task(design.sample(size, rng=seed))
 
 
-def _is_small(design: Design) -> bool:
+def is_listable(design: Design) -> bool:
+    """Whether the design has few enough assignments to go through them all."""
     size = design.support_size
     return design.is_listed or (
         size <= _LISTABLE_ASSIGNMENTS and size * design.n <= _LISTABLE_CELLS

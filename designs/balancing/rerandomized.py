@@ -18,7 +18,7 @@ from designs.errors import InputError
 from designs.inputs import as_positive
 from designs.known import UNITS_PER_COVARIATE, Known, balanced
 from designs.messages import option
-from designs.sweep import Sweep, _is_small
+from designs.sweep import Sweep, is_listable
 
 _RAREST = 1e-5
 _NO_LIMIT = 1e300
@@ -198,7 +198,7 @@ class Rerandomized(Design):
 
     @property
     def is_listed(self) -> bool:
-        return _is_small(self.design)
+        return is_listable(self.design)
 
     @property
     def is_symmetric(self) -> bool:
@@ -226,7 +226,7 @@ def _require_attainable(acceptance: float, design: Design) -> None:
             f"the base design's {design.support_size:,.0f} assignments. Raise "
             f"{option('acceptance', python='acceptance')}."
         )
-    if acceptance < _RAREST and not _is_small(design):
+    if acceptance < _RAREST and not is_listable(design):
         raise InputError(
             f"The acceptance rule cannot be met: each assignment would take {1 / acceptance:.3g} "
             f"draws. Raise {option('acceptance', python='acceptance')} to {_RAREST:g} or more, or "

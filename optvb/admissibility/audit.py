@@ -18,7 +18,6 @@ from optvb.admissibility.report import Report
 from optvb.admissibility.routes import Auditor
 from optvb.bounds.bound import require_problem
 from optvb.errors import warn
-from optvb.estimators.assisted import Assisted
 from optvb.problem.problem import Problem
 from optvb.solvers.monitor import monitored
 
@@ -93,7 +92,7 @@ def audit(
     if time_limit is not None:
         time_limit = as_positive(time_limit, "time_limit")
     experiment = problem.experiment
-    if isinstance(experiment.estimator, Assisted):
+    if not experiment.estimator.linear:
         problem._exact()  # refuses, since such an estimator has no exact variance
     setting = Setting(experiment, bandwidth=bandwidth)
     rng = with_seed(rng)

@@ -180,7 +180,7 @@ class _Case:
         """Changes with the case's content, so that an edited study does not reuse stale rows."""
         try:
             draws = self.design.sample(64, rng=0)
-            exposures = exposure_for(self.design, self.exposure())._codes(draws)
+            exposures = exposure_for(self.design, self.exposure()).level_codes(draws)
             behaviour = draws.tobytes() + exposures.tobytes()
         except Exception as error:  # the case will report it
             behaviour = str(error).encode()

@@ -14,10 +14,9 @@ from designs.arrays import Bools, Floats, Ints, one_hot
 from designs.errors import InputError, show
 from optvb.admissibility.catalogue import FORMULAS
 from optvb.admissibility.catalogue.sample import EXACT_FIT, Entries, Sample, Setting
-from optvb.admissibility.forms import Form, Named, brief
-from optvb.admissibility.likeness import RELATIONS, Likeness
+from optvb.admissibility.forms import Named, VarianceEstimator, brief
+from optvb.admissibility.symmetry import RELATIONS, DesignSymmetry
 from optvb.admissibility.tallies import DenseTally, PooledTally, Tally
-from optvb.estimators.regression import Regression
 
 TRIALS = 20
 """The number of assignments on which a function's symmetry is tested before it is relied on."""
@@ -33,7 +32,7 @@ class _UnreadableError(InputError):
     """The function gave no quadratic form on some assignment."""
 
 
-class BlackBox(Form):
+class BlackBox(VarianceEstimator):
     """A function `(outcome, assignment) -> variance`, checked at every step."""
 
     def __init__(self, function: Callable[[Floats, Ints], Any], setting: Setting) -> None:
@@ -55,24 +54,24 @@ class BlackBox(Form):
         sample = self._sample(self._trials[:3])
         self._each(sample, lambda row, z: self._require_quadratic(z))
 
-    def treats_alike(self, likeness: Likeness) -> bool:
+    def treats_alike(self, symmetry: DesignSymmetry) -> bool:
         """Whether its answer stays the same when like units swap their outcomes and arms."""
         agreements = []
 
         def compare(row: int, z: Ints) -> None:
             y = self._generic()
-            order = likeness.shuffle(self._rng)
+            order = symmetry.shuffle(self._rng)
             agreements.append(_agree(self.value(y, z), self.value(y[order], z[order])))
 
         self._each(self._sample(self._trials), compare)
         return all(agreements)
 
-    def calls(self, likeness: Likeness | None) -> int:
+    def calls(self, symmetry: DesignSymmetry | None) -> int:
         """About how many calls it takes to read Q for one assignment."""
-        if likeness is None:
+        if symmetry is None:
             return self.n * (self.n + 1) // 2 + 2
         every_unit = np.arange(self.n)
-        pairs = _examples(likeness, likeness.cells(self._trials[0]), every_unit)
+        pairs = _examples(symmetry, symmetry.cells(self._trials[0]), every_unit)
         return pairs.shape[1] + len(np.unique(pairs)) + 4
 
     @cached_property
@@ -106,7 +105,7 @@ class BlackBox(Form):
             units = sample.entries.units[shown]
             self._require_only(units, z)
             if isinstance(tally, PooledTally):
-                sums = self._pooled(tally.likeness, z, units, tally.classes[shown], tally.width)
+                sums = self._pooled(tally.symmetry, z, units, tally.classes[shown], tally.width)
                 tally.total += chances[row] * sums
             else:
                 assert isinstance(tally, DenseTally)
@@ -180,16 +179,16 @@ class BlackBox(Form):
         return Q
 
     def _pooled(
-        self, likeness: Likeness, z: Ints, units: Ints, classes: Ints, width: int
+        self, symmetry: DesignSymmetry, z: Ints, units: Ints, classes: Ints, width: int
     ) -> Floats:
         """Q summed as a `PooledTally` holds it, from one pair of units for all that are like it."""
         if not len(units):
             return np.zeros((RELATIONS, width, width))
         cells = np.zeros(self.n, dtype=np.int64)
-        cells[units] = np.unique(likeness.cells(z)[units], return_inverse=True)[1]
+        cells[units] = np.unique(symmetry.cells(z)[units], return_inverse=True)[1]
         count = cells.max() + 1
-        first, second = _examples(likeness, cells, units)
-        relation = likeness.relation(first, second)
+        first, second = _examples(symmetry, cells, units)
+        relation = symmetry.relation(first, second)
         Q = np.zeros((RELATIONS, count, count))
         values = self._read(z, first, second)
         Q[relation, cells[first], cells[second]] = values
@@ -197,7 +196,7 @@ class BlackBox(Form):
 
         def products(y: Floats) -> Floats:
             """The sum of y_i y_j over the pairs of each relation and two cells."""
-            places = ((nest[units], cells[units]) for nest in likeness.nests)
+            places = ((nest[units], cells[units]) for nest in symmetry.nests)
             sums = (sparse.csr_array((y[units], at), shape=(self.n, count)) for at in places)
             return np.diff([(table.T @ table).toarray() for table in sums], axis=0, prepend=0)
 
@@ -205,7 +204,7 @@ class BlackBox(Form):
         totals = Q * products(np.ones(self.n))
         for scale in _SCALES:
             y = scale * self._generic()
-            order = likeness.shuffle(self._rng)
+            order = symmetry.shuffle(self._rng)
             error = self.value(y[order], z[order]) - np.sum(Q * products(y))
             if abs(error) > _AGREEMENT * np.abs(totals).sum() * scale**2:
                 self._require_quadratic(z)
@@ -261,12 +260,12 @@ class BlackBox(Form):
             )
 
 
-def _examples(likeness: Likeness, cells: Ints, units: Ints) -> Ints:
+def _examples(symmetry: DesignSymmetry, cells: Ints, units: Ints) -> Ints:
     """The two ends of one pair of units for each relation and each two cells."""
     pairs = []
     for unit in units[np.unique(cells[units], return_index=True)[1]]:
         others = units[cells[units] >= cells[unit]]
-        keys = cells[others] * RELATIONS + likeness.relation(unit, others)
+        keys = cells[others] * RELATIONS + symmetry.relation(unit, others)
         partners = others[np.unique(keys, return_index=True)[1]]
         pairs.append([np.full_like(partners, unit), partners])
     return np.hstack(pairs)
@@ -276,7 +275,7 @@ def _is_thin(sample: Sample) -> Bools:
     """Whether an exposure has under two clusters, or a regression fits some unit exactly."""
     contrasted = len(sample.entries.setting.experiment.estimand.levels)
     thin = sample.clusters_per_exposure[:, :contrasted].min(axis=1) < 2
-    if isinstance(sample.entries.setting.experiment.estimator, Regression):
+    if sample.entries.setting.experiment.estimator.is_least_squares:
         thin |= sample.leverage.max(axis=1) > 1 - EXACT_FIT
     return thin
 

@@ -1,13 +1,14 @@
 """How much work an audit takes on, and in what batches. None of it depends on the clock."""
 
 import math
+from typing import cast
 
 import numpy as np
 
 from optvb.admissibility.blackbox import BlackBox
 from optvb.admissibility.catalogue.sample import Entries
 from optvb.admissibility.expectation import Expectation
-from optvb.admissibility.likeness import Likeness
+from optvb.admissibility.symmetry import DesignSymmetry
 from optvb.estimators.regression import Regression
 
 _MOST_PATTERNS = 2**18
@@ -33,10 +34,10 @@ def _coefficients(entries: Entries) -> int:
     """How many coefficients the effect estimator fits."""
     experiment = entries.setting.experiment
     estimator = experiment.estimator
-    if not isinstance(estimator, Regression):
+    if not estimator.is_least_squares:
         return len(experiment.levels)
-    regressors = estimator.regressors(experiment.estimand, np.arange(1))
-    return len(regressors) + getattr(estimator, "block_count", 0)
+    regressors = cast(Regression, estimator).regressors(experiment.estimand, np.arange(1))
+    return len(regressors) + estimator.block_count
 
 
 def rows(entries: Entries, fewest: int = 64) -> int:
@@ -50,13 +51,13 @@ def batch_size(sums: Expectation) -> int:
     if isinstance(sums.form, BlackBox):
         return 1
     # Adding to a dense matrix costs as much for one assignment as for a hundred.
-    return rows(sums.entries, 256 if sums.likeness is None else 64)
+    return rows(sums.entries, 256 if sums.symmetry is None else 64)
 
 
-def default_draws(entries: Entries, likeness: Likeness | None) -> int:
+def default_draws(entries: Entries, symmetry: DesignSymmetry | None) -> int:
     order = len(entries.positions)
     coefficients = _coefficients(entries)
     draws = min(_MOST_DRAWS, _SIMULATED_CELLS / order / math.sqrt(coefficients / 2))
-    if likeness is None:
+    if symmetry is None:
         draws = min(draws, _SIMULATED_PRODUCTS / order**2 / (coefficients + 2))
     return max(int(round(draws, -3)), FEWEST_DEFAULT_DRAWS)

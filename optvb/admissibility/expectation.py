@@ -14,8 +14,8 @@ from designs.memory import require_memory
 from designs.messages import option
 from optvb.admissibility.catalogue.sample import Entries, Sample
 from optvb.admissibility.catalogue.sandwich import Term
-from optvb.admissibility.forms import Form
-from optvb.admissibility.likeness import Likeness
+from optvb.admissibility.forms import VarianceEstimator
+from optvb.admissibility.symmetry import DesignSymmetry
 from optvb.admissibility.tallies import DenseTally, PooledTally, Tally
 from optvb.certificate import Provenance
 from optvb.matrices import BlockMatrix, Layout, Matrix
@@ -28,18 +28,20 @@ _ROUNDING = 1e-13
 
 
 class Expectation:
-    """The running sums of an audit. With a `likeness`, like pairs of outcomes share theirs."""
+    """The running sums of an audit. With a `symmetry`, like pairs of outcomes share theirs."""
 
-    def __init__(self, entries: Entries, form: Form | None, likeness: Likeness | None) -> None:
+    def __init__(
+        self, entries: Entries, form: VarianceEstimator | None, symmetry: DesignSymmetry | None
+    ) -> None:
         experiment = entries.setting.experiment
         self.entries = entries
         self.form = form
-        self.likeness = likeness
+        self.symmetry = symmetry
         self.order = len(experiment.levels) * len(experiment.estimand.units)
         self.width = self.order
         """The order of the matrices that are summed."""
-        if likeness is not None:
-            self.width = (likeness.type.max() + 1) * len(experiment.levels)
+        if symmetry is not None:
+            self.width = (symmetry.type.max() + 1) * len(experiment.levels)
         self.count = 0
         """The number of assignments so far."""
         self.kept = 0.0
@@ -54,10 +56,10 @@ class Expectation:
         self._shift = np.zeros(len(entries.positions))
 
     def _tally(self) -> Tally:
-        _require_room(self.width, 100.0 if self.likeness is None else 400.0)
-        if self.likeness is None:
+        _require_room(self.width, 100.0 if self.symmetry is None else 400.0)
+        if self.symmetry is None:
             return DenseTally(self.order)
-        return PooledTally(self.likeness, self.entries)
+        return PooledTally(self.symmetry, self.entries)
 
     def add(self, assignments: Ints, chances: Floats) -> None:
         """Add some assignments to the sums."""
@@ -106,19 +108,19 @@ class Expectation:
     def matrices(self, problem: Problem, provenance: Provenance) -> tuple[Problem, Matrix | Floats]:
         """The problem with the covariance that was summed here, and B."""
         experiment = self.entries.setting.experiment
-        symmetry = None
-        if self.likeness is not None and self.order > _DENSE_ORDER:
-            symmetry = self.likeness.storage(experiment.estimand.units, len(experiment.levels))
-            _require_room(len(symmetry.kind) * symmetry.levels, 400.0)
-            rows, columns = symmetry.examples()
+        storage = None
+        if self.symmetry is not None and self.order > _DENSE_ORDER:
+            storage = self.symmetry.storage(experiment.estimand.units, len(experiment.levels))
+            _require_room(len(storage.kind) * storage.levels, 400.0)
+            rows, columns = storage.examples()
         else:
             rows, columns = np.ogrid[: self.order, : self.order]
         layout = Layout(np.zeros(self.order, dtype=np.int64))
 
         def stored(values: Floats) -> Matrix:
-            if symmetry is None:
+            if storage is None:
                 return BlockMatrix(layout, [values[None]])
-            return ExchangeableMatrix(symmetry, values)
+            return ExchangeableMatrix(storage, values)
 
         shift = self._scatter.per_unit(self._shift) / self.kept
         A = self._scatter.at(rows, columns) / self.kept - shift[rows] * shift[columns]
@@ -126,7 +128,7 @@ class Expectation:
         share = float(self.left_out / (self.left_out + self.kept))
         provenance = replace(provenance, undefined_probability=share)
         problem = _with_moments(problem, stored(A), stored(joint), provenance)
-        if symmetry is None:
+        if storage is None:
             return problem, self.dense_bound()
         return problem, stored(self._bound.at(rows, columns) * (joint > 0) / self.kept)
 

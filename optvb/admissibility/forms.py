@@ -1,7 +1,7 @@
 """Variance estimators as quadratic forms yᵀQ(z)y in the observed outcomes."""
 
 from abc import ABC, abstractmethod
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from optvb.admissibility.catalogue.sample import Sample, Setting
 from optvb.admissibility.catalogue.sandwich import Sandwich
 from optvb.admissibility.tallies import Tally
 from optvb.bounds.classical import aronow_samii
-from optvb.estimators.linear import WeightedMeans
 from optvb.estimators.regression import Regression
 from optvb.matrices import BlockMatrix, Matrix
 from optvb.matrices.symmetric import ExchangeableMatrix
@@ -31,7 +30,7 @@ def matrix_of_bound(problem: Problem, name: str) -> Matrix:
     return BlockMatrix(A._layout, [blocks * ~hidden for blocks, hidden in stacks])
 
 
-class Form(ABC):
+class VarianceEstimator(ABC):
     """A variance estimator. Its methods mark the assignments on which it is undefined."""
 
     @abstractmethod
@@ -47,7 +46,7 @@ class Form(ABC):
         raise InputError(reason)
 
 
-class Builtin(Form):
+class Builtin(VarianceEstimator):
     """A sum of sandwiches, which is computed for many assignments at once."""
 
     @abstractmethod
@@ -69,13 +68,13 @@ class Named(Builtin):
 
     def __init__(self, name: str, setting: Setting) -> None:
         estimator = setting.experiment.estimator
-        if not isinstance(estimator, WeightedMeans | Regression):
+        if not (estimator.is_weighted_means or estimator.is_least_squares):
             raise InputError(
                 f"{name!r} is defined for the built-in estimators that are linear. For "
                 f"{estimator.name}, pass its variance estimator as a function (outcome, "
                 "assignment) -> variance."
             )
-        adjusted = isinstance(estimator, Regression) and estimator.basis is not None
+        adjusted = estimator.is_least_squares and cast(Regression, estimator).basis is not None
         if adjusted and name not in FROM_RESIDUALS:
             raise InputError(
                 f"{name!r} ignores covariates, so it is no variance estimator for "

@@ -17,7 +17,7 @@ from designs.messages import option
 from designs.sweep import FEWEST_DRAWS
 from optvb.admissibility.catalogue.sample import Entries, Sample
 from optvb.admissibility.faults import faults
-from optvb.admissibility.forms import Form
+from optvb.admissibility.forms import VarianceEstimator
 from optvb.admissibility.ratios import extreme_ratios
 from optvb.admissibility.report import Report
 from optvb.bounds.bound import Bound
@@ -70,7 +70,7 @@ class _Test:
 
 def judge(
     bound: Bound,
-    form: Form,
+    form: VarianceEstimator,
     entries: Entries,
     fresh: Iterable[Ints],
     *,
@@ -129,7 +129,7 @@ def judge(
 
 
 def _test(
-    form: Form, entries: Entries, proposals: Floats, fresh: Iterable[Ints]
+    form: VarianceEstimator, entries: Entries, proposals: Floats, fresh: Iterable[Ints]
 ) -> tuple[list[_Test], int]:
     """A test for each proposal at which the effect estimate varies, and the number of draws."""
     outcomes = proposals[:, entries.positions]

@@ -13,7 +13,7 @@ from scipy.special import gammaln, xlog1py, xlogy
 
 from designs.arrays import Floats, Ints
 from designs.design import Strata
-from optvb.admissibility.likeness import Likeness
+from optvb.admissibility.symmetry import DesignSymmetry
 
 _NEGLIGIBLE = 1e-22
 """All patterns that are less likely than this add up to less than a rounding error."""
@@ -51,7 +51,7 @@ class _Kind:
 class Patterns:
     """One assignment of each pattern, built when it is asked for, and the patterns' chances."""
 
-    likeness: Likeness
+    symmetry: DesignSymmetry
     kinds: list[_Kind]
     ways: Ints
     """Patterns by kinds."""
@@ -59,30 +59,30 @@ class Patterns:
 
     def __getitem__(self, span: slice) -> Ints:
         ways = self.ways[span]
-        arms = np.empty((len(ways), self.likeness.cluster.max() + 1), dtype=np.int64)
+        arms = np.empty((len(ways), self.symmetry.cluster.max() + 1), dtype=np.int64)
         for kind, way in zip(self.kinds, ways.T, strict=True):
             arms[:, kind.clusters] = kind.arms(way)
-        return self.likeness.assign(arms)
+        return self.symmetry.assign(arms)
 
 
-def list_patterns(likeness: Likeness, most: int) -> Patterns | None:
+def list_patterns(symmetry: DesignSymmetry, most: int) -> Patterns | None:
     """The patterns, or None if the design is not classical or they number more than `most`."""
-    if likeness.strata is None:
+    if symmetry.strata is None:
         return None
-    members = np.unique(likeness.cluster, return_index=True)[1]
-    types = likeness.type[members]
-    kind_of = likeness.kind[members]
-    order = np.lexsort((types, likeness.stratum[members], kind_of))
+    members = np.unique(symmetry.cluster, return_index=True)[1]
+    types = symmetry.type[members]
+    kind_of = symmetry.kind[members]
+    order = np.lexsort((types, symmetry.stratum[members], kind_of))
     kinds = []
     ways = _Ways(most)
     try:
         for clusters in np.split(order, np.flatnonzero(np.diff(kind_of[order])) + 1):
-            kinds.append(_kind(likeness.strata, clusters, types, most))
+            kinds.append(_kind(symmetry.strata, clusters, types, most))
             parent, way = ways.branch(0, len(kinds[-1].chances) - 1)
             ways.extend(parent, way, kinds[-1].chances[way])
     except _TooManyError:
         return None
-    return Patterns(likeness, kinds, ways.rows, ways.chances)
+    return Patterns(symmetry, kinds, ways.rows, ways.chances)
 
 
 class _Ways:

@@ -10,22 +10,20 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.messages import option
-from designs.sweep import FEWEST_DRAWS, _is_small
+from designs.sweep import FEWEST_DRAWS, is_listable
 from optvb.admissibility import effort
 from optvb.admissibility.blackbox import TRIALS, AsymmetryError, BlackBox
 from optvb.admissibility.catalogue.sample import Entries, Setting
 from optvb.admissibility.check import verdict_on
 from optvb.admissibility.expectation import Expectation
-from optvb.admissibility.forms import Form, Named, Unbiased, matrix_of_bound
-from optvb.admissibility.likeness import Likeness, likenesses
+from optvb.admissibility.forms import Named, Unbiased, VarianceEstimator, matrix_of_bound
 from optvb.admissibility.limits import UNLIMITED, judge
 from optvb.admissibility.patterns import Patterns, list_patterns
 from optvb.admissibility.report import Report
+from optvb.admissibility.symmetry import DesignSymmetry, design_symmetries
 from optvb.bounds.bound import Bound
 from optvb.certificate import Provenance
 from optvb.errors import warn
-from optvb.estimators.linear import WeightedMeans
-from optvb.estimators.regression import Regression
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.linalg import blas_threads
@@ -59,14 +57,14 @@ class Auditor:
 
     def of_formula(self, form: Named) -> Report:
         """The audit of one of the catalogue's formulas."""
-        likeness = self._likeness()
-        entries = self._entries(likeness)
-        if listing := self._listing(likeness, entries):
-            sums = Expectation(entries, form, likeness)
+        symmetry = self._symmetry_of_design()
+        entries = self._entries(symmetry)
+        if listing := self._listing(symmetry, entries):
+            sums = Expectation(entries, form, symmetry)
             if self._sum(sums, listing):
                 return self._exact_report(sums)
-        draws = self.draws or effort.default_draws(entries, likeness)
-        return self._simulate(Expectation(entries, form, likeness), draws, draws)
+        draws = self.draws or effort.default_draws(entries, symmetry)
+        return self._simulate(Expectation(entries, form, symmetry), draws, draws)
 
     def of_bound(self, name: str) -> Report:
         """The audit of the unbiased estimate of a matrix that follows from A."""
@@ -88,26 +86,26 @@ class Auditor:
         # Symmetry is only sampled, so list every assignment while that is quick.
         calls = box.calls(None) * design.support_size
         quick = calls <= min(_QUICK_CALLS, self._affordable(box), _QUICK_SECONDS / box.seconds)
-        symmetries = [] if quick else self._likenesses(self._covariates)
+        symmetries = [] if quick else self._symmetries(self._covariates)
         if not quick and self._covariates is not None:
-            symmetries += self._likenesses(None)  # for a function that ignores them
-        for likeness in symmetries:
+            symmetries += self._symmetries(None)  # for a function that ignores them
+        for symmetry in symmetries:
             with suppress(AsymmetryError):
-                if box.treats_alike(likeness) and (report := self._by_symmetry(box, likeness)):
+                if box.treats_alike(symmetry) and (report := self._by_symmetry(box, symmetry)):
                     note = f" This assumes that it treats units alike, as in {TRIALS} trials."
                     return replace(report, reason=report.reason + note) if report.bound else report
         return self._read(box, None)
 
-    def _by_symmetry(self, box: BlackBox, likeness: Likeness) -> Report | None:
-        if self._weights_are_alike(likeness):
-            return self._read(box, likeness)
+    def _by_symmetry(self, box: BlackBox, symmetry: DesignSymmetry) -> Report | None:
+        if self._weights_are_alike(symmetry):
+            return self._read(box, symmetry)
         # Only B has the symmetry, so A must come from listing the design.
         entries = Entries.every(self.setting)
-        listing = self._listing(likeness, entries)
-        if not listing or not _is_small(self.setting.experiment.design):
+        listing = self._listing(symmetry, entries)
+        if not listing or not is_listable(self.setting.experiment.design):
             return None
-        sums = Expectation(entries, box, likeness)
-        affordable = box.calls(likeness) * len(listing[1]) <= self._affordable(box)
+        sums = Expectation(entries, box, symmetry)
+        affordable = box.calls(symmetry) * len(listing[1]) <= self._affordable(box)
         if not (affordable and self._sum(sums, listing)):
             return None
         problem = self._exact_problem()
@@ -116,15 +114,15 @@ class Auditor:
         bound = Bound._unreviewed(problem, sums.dense_bound(), "audited")
         return verdict_on(bound, self.early_stop, self.monitor)
 
-    def _read(self, box: BlackBox, likeness: Likeness | None) -> Report:
+    def _read(self, box: BlackBox, symmetry: DesignSymmetry | None) -> Report:
         """Read a black box on every assignment that matters, or on as many as are affordable."""
         entries = Entries.every(self.setting)
-        calls = box.calls(likeness)
-        listing = self._listing(likeness, entries)
+        calls = box.calls(symmetry)
+        listing = self._listing(symmetry, entries)
         if listing and calls * len(listing[1]) <= self._affordable(box):
             _announce(box, calls, len(listing[1]))
             box.thin_chance = 0.0
-            sums = Expectation(entries, box, likeness)
+            sums = Expectation(entries, box, symmetry)
             if self._sum(sums, listing):
                 return _with_thin_answers(self._exact_report(sums), box)
         draws = min(self.draws or _FUNCTION_DRAWS, self.max_calls // calls)
@@ -132,7 +130,7 @@ class Auditor:
             return self._unaffordable(box, calls, listing)
         _announce(box, calls, max(min(draws, int(self._affordable(box)) // calls), 1))
         fresh = self.draws or effort.FEWEST_DEFAULT_DRAWS
-        return self._simulate(Expectation(entries, box, likeness), draws, fresh)
+        return self._simulate(Expectation(entries, box, symmetry), draws, fresh)
 
     def _affordable(self, box: BlackBox) -> float:
         return min(self.max_calls, _SUMMING_SHARE * self.monitor.remaining / box.seconds)
@@ -159,19 +157,19 @@ class Auditor:
         basis = getattr(self.setting.experiment.estimator, "basis", None)
         return None if basis is None else basis.values
 
-    def _likenesses(self, covariates: Floats | None) -> list[Likeness]:
-        return likenesses(self.setting.experiment, covariates)
+    def _symmetries(self, covariates: Floats | None) -> list[DesignSymmetry]:
+        return design_symmetries(self.setting.experiment, covariates)
 
-    def _likeness(self) -> Likeness | None:
+    def _symmetry_of_design(self) -> DesignSymmetry | None:
         """The largest symmetry that a built-in estimator shares with the design."""
-        return next(filter(self._weights_are_alike, self._likenesses(self._covariates)), None)
+        return next(filter(self._weights_are_alike, self._symmetries(self._covariates)), None)
 
-    def _weights_are_alike(self, likeness: Likeness) -> bool:
+    def _weights_are_alike(self, symmetry: DesignSymmetry) -> bool:
         """Whether the effect estimator's weights follow like units when they swap their arms."""
         experiment = self.setting.experiment
         rng = np.random.default_rng(0)
         assignments = experiment.design.sample(TRIALS, rng=rng)
-        orders = np.array([likeness.shuffle(rng) for _ in assignments])
+        orders = np.array([symmetry.shuffle(rng) for _ in assignments])
         weights = np.zeros((2, *assignments.shape))
         for table, z in zip(
             weights, (assignments, np.take_along_axis(assignments, orders, 1)), strict=True
@@ -181,19 +179,19 @@ class Auditor:
         difference = np.take_along_axis(before, orders, 1) - after
         return bool(np.abs(difference).max() <= 1e-9 * np.abs(before).max())
 
-    def _entries(self, likeness: Likeness | None) -> Entries:
+    def _entries(self, symmetry: DesignSymmetry | None) -> Entries:
         """One entry for a whole cluster, where its units always get the same weight."""
-        plain = isinstance(self.setting.experiment.estimator, WeightedMeans)
-        if plain and likeness is not None and likeness.second is None:
-            return Entries.by_groups(self.setting, likeness.cluster)
+        plain = self.setting.experiment.estimator.is_weighted_means
+        if plain and symmetry is not None and symmetry.second is None:
+            return Entries.by_groups(self.setting, symmetry.cluster)
         return Entries.every(self.setting)
 
-    def _listing(self, likeness: Likeness | None, entries: Entries) -> Listing | None:
+    def _listing(self, symmetry: DesignSymmetry | None, entries: Entries) -> Listing | None:
         most = effort.most_patterns(entries)
-        if likeness is not None and (patterns := list_patterns(likeness, most)):
+        if symmetry is not None and (patterns := list_patterns(symmetry, most)):
             return patterns, patterns.chances
         design = self.setting.experiment.design
-        return design.enumerate() if _is_small(design) else None
+        return design.enumerate() if is_listable(design) else None
 
     def _exact_problem(self) -> Problem:
         return self.problem._exact(draws=self.draws, rng=self.rng, progress=self.progress)
@@ -201,16 +199,16 @@ class Auditor:
     def _covariance_by_symmetry(self) -> Problem | None:
         """The problem with its exact A, if it has no closed form but symmetry gives it."""
         estimator = self.setting.experiment.estimator
-        likeness = self._likeness()
-        if likeness is None or not isinstance(estimator, WeightedMeans | Regression):
+        symmetry = self._symmetry_of_design()
+        if symmetry is None or not (estimator.is_weighted_means or estimator.is_least_squares):
             return None
-        entries = self._entries(likeness)
-        listing = self._listing(likeness, entries)
+        entries = self._entries(symmetry)
+        listing = self._listing(symmetry, entries)
         if listing is None:
             return None
-        if isinstance(estimator, WeightedMeans) and (len(listing[1]) == 1 or not estimator.ratio):
+        if estimator.is_weighted_means and (len(listing[1]) == 1 or not estimator.has_residuals):
             return None
-        sums = Expectation(entries, None, likeness)
+        sums = Expectation(entries, None, symmetry)
         if not self._sum(sums, listing):
             return None
         return sums.matrices(self.problem, Provenance(method="enumeration"))[0]
@@ -260,7 +258,7 @@ class Auditor:
         return report if sums.count == draws else replace(report, reason=f"{report.reason} {late}")
 
     def _judge(
-        self, bound: Bound, form: Form, entries: Entries, draws: int, may_condemn: bool
+        self, bound: Bound, form: VarianceEstimator, entries: Entries, draws: int, may_condemn: bool
     ) -> Report:
         step = 50 if isinstance(form, BlackBox) else effort.rows(entries)
         monitor = self._last_part()

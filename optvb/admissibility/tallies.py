@@ -8,10 +8,10 @@ from scipy import sparse
 
 from designs.arrays import Floats, Ints, one_hot
 from designs.inputs import joint_codes
-from optvb.admissibility.catalogue.kernels import EachUnit, Grouping, Weighted
+from optvb.admissibility.catalogue.kernels import EachUnit, GroupKernel, Weighted
 from optvb.admissibility.catalogue.sample import Entries
 from optvb.admissibility.catalogue.sandwich import Term
-from optvb.admissibility.likeness import RELATIONS, Likeness
+from optvb.admissibility.symmetry import RELATIONS, DesignSymmetry
 
 _ROUNDING = 1e-12
 
@@ -99,15 +99,15 @@ class PooledTally(Tally):
     classes, the sum over the pairs that are at least that close.
     """
 
-    def __init__(self, likeness: Likeness, entries: Entries) -> None:
+    def __init__(self, symmetry: DesignSymmetry, entries: Entries) -> None:
         experiment = entries.setting.experiment
         levels = len(experiment.levels)
-        self.likeness = likeness
+        self.symmetry = symmetry
         self.entries = entries
         self.units = np.tile(experiment.estimand.units, levels)
         """The unit of each stacked outcome."""
         exposures = np.arange(levels).repeat(len(experiment.estimand.units))
-        self.classes = joint_codes(likeness.type[self.units], exposures)
+        self.classes = joint_codes(symmetry.type[self.units], exposures)
         """The class of each stacked outcome."""
         self.width = self.classes.max() + 1
         self.total = np.zeros((RELATIONS, self.width, self.width))
@@ -122,18 +122,18 @@ class PooledTally(Tally):
         if isinstance(term.kernel, EachUnit):
             squares = np.vecdot(left, right) / entries.counts
             return np.diag(np.bincount(self.classes[entries.positions], squares, self.width))
-        assert isinstance(term.kernel, Grouping)
+        assert isinstance(term.kernel, GroupKernel)
         same_unit, *wider = self._pairings_within(term.kernel)
         # An entry of k units stands for k² pairs, of which k pair a unit with itself.
         sums = [same_unit.sums(left, right / entries.counts[:, None], self.width)]
         sums += [pairing.sums(left, right, self.width) for pairing in wider]
         return np.array(sums)
 
-    def _pairings_within(self, kernel: Grouping) -> list[_Pairing]:
+    def _pairings_within(self, kernel: GroupKernel) -> list[_Pairing]:
         key = kernel.codes.tobytes()
         if key not in self._pairings:
             classes = self.classes[self.entries.positions]
-            nests = (nest[self.entries.units] for nest in self.likeness.nests)
+            nests = (nest[self.entries.units] for nest in self.symmetry.nests)
             self._pairings[key] = [
                 _Pairing.of(joint_codes(kernel.codes, nest), classes, self.width) for nest in nests
             ]
@@ -146,7 +146,7 @@ class PooledTally(Tally):
         total = (self.total + self.total.mT) / 2
         sums = np.diff(total, axis=0, prepend=0)
         sums[np.abs(sums) <= _ROUNDING * np.abs(total)] = 0
-        relation = self.likeness.relation(self.units[rows], self.units[columns])
+        relation = self.symmetry.relation(self.units[rows], self.units[columns])
         return (sums / pairs.clip(1))[relation, self.classes[rows], self.classes[columns]]
 
     def per_unit(self, values: Floats) -> Floats:

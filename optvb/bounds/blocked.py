@@ -18,12 +18,11 @@ from designs.inputs import joint_codes
 from designs.messages import Message, option
 from optvb.bounds.neyman import stored_like
 from optvb.bounds.reduction import ClosedForm
-from optvb.estimators.base import Linearizable
 from optvb.matrices import Matrix
 from optvb.problem.problem import Problem
 
 
-class ByBlock(ClosedForm):
+class OneStageInvariant(ClosedForm):
     """Each type of block has its own formula."""
 
     bound_name = "block-invariant"
@@ -55,30 +54,31 @@ def _closed_form(problem: Problem) -> tuple[Matrix, Bools] | None:
         return None
     estimand = experiment.estimand
     cluster = strata.cluster[estimand.units]
-    block = strata.stratum[cluster]
-    used = np.bincount(block, minlength=len(strata.arm_sizes)) > 0
+    stratum = strata.stratum[cluster]
+    used = np.bincount(stratum, minlength=len(strata.arm_sizes)) > 0
     totals = strata.arm_sizes.sum(axis=1)
-    assert isinstance(experiment.estimator, Linearizable)
     u = experiment.estimator.limiting_weights(estimand)
     # Every cluster of a block must have its equal share of the block's units and weights.
-    equal = np.bincount(cluster)[cluster] * totals[block] == np.bincount(block)[block]
-    if used.sum() < 2 or not equal.all() or joint_codes(block, *u).max() >= used.sum():
+    equal = np.bincount(cluster)[cluster] * totals[stratum] == np.bincount(stratum)[stratum]
+    if used.sum() < 2 or not equal.all() or joint_codes(stratum, *u).max() >= used.sum():
         return None
     p = estimand.probabilities
     small = strata.arm_sizes[:, estimand.levels].min(axis=1) < 2
     # The square of a block's effect ignores its level only if the expected weights cancel.
-    if (np.abs((u * p).sum(axis=0)) > 1e-12 * np.abs(u * p).sum(axis=0))[small[block]].any():
+    if (np.abs((u * p).sum(axis=0)) > 1e-12 * np.abs(u * p).sum(axis=0))[small[stratum]].any():
         return None
     assert problem.joint is not None
     joint = problem.joint
 
     def entries(rows: Ints, columns: Ints) -> Floats:
         rows, columns = np.broadcast_arrays(rows, columns)
-        (a, i), (b, j) = np.divmod(rows, len(block)), np.divmod(columns, len(block))
-        m = totals[block[i]]
+        (a, i), (b, j) = np.divmod(rows, len(stratum)), np.divmod(columns, len(stratum))
+        m = totals[stratum[i]]
         centring = (m * (cluster[i] == cluster[j]) - 1) / np.maximum(m - 1, 1)
         square = joint._entries(rows.ravel(), columns.ravel()).reshape(rows.shape)
-        return u[a, i] * u[b, j] * np.where(small[block[i]], square, (a == b) * p[a, i] * centring)
+        return (
+            u[a, i] * u[b, j] * np.where(small[stratum[i]], square, (a == b) * p[a, i] * centring)
+        )
 
     B = stored_like(problem.covariance, entries)
     # Pairs that are hidden only for being rare have no such closed form.

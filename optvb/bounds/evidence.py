@@ -20,7 +20,7 @@ from optvb.solvers.exchangeable.projection import each_piece
 from optvb.solvers.linalg import blas_threads
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
-from optvb.solvers.removable import Finding, removable, target_for
+from optvb.solvers.removable import Removable, removable, target_for
 from optvb.solvers.repair import repair
 from optvb.solvers.verify import SLACK_TOLERANCE
 
@@ -94,7 +94,7 @@ def _by_blocks(bound: Bound, early_stop: bool, monitor: Monitor) -> dict[str, An
         BlockMatrix._cut(M, layout)
         for M in (bound.problem.covariance, bound.slack, bound.problem.unobservable)
     )
-    parts: list[tuple[int, list[int], Finding]] = []
+    parts: list[tuple[int, list[int], Removable]] = []
     limits, done = [], 0.0
     for number, (a, S, hidden) in enumerate(
         zip(A._blocks, slack._blocks, omega._blocks, strict=True)

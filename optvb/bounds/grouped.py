@@ -22,13 +22,12 @@ from designs.messages import Message, option
 from designs.structure import SecondStage
 from optvb.bounds.neyman import stored_like
 from optvb.bounds.reduction import ClosedForm
-from optvb.estimators.base import Linearizable
 from optvb.estimators.estimand import Estimand
 from optvb.matrices import Matrix
 from optvb.problem.problem import Problem
 
 
-class ByGroup(ClosedForm):
+class TwoStageInvariant(ClosedForm):
     """The bound that ignores a constant added to a group, or to a block of groups."""
 
     bound_name = "group-wise"
@@ -54,7 +53,7 @@ def _closed_form(problem: Problem) -> Matrix | None:
     design = experiment.design
     estimand = experiment.estimand
     second = design.structure.second
-    if second is None or not isinstance(experiment.estimator, Linearizable):
+    if second is None or not experiment.estimator.linearizable:
         return None
     if len(experiment.levels) > len(estimand.levels):  # the estimator weights other arms too
         return None
@@ -94,17 +93,17 @@ def _sets(second: SecondStage, estimand: Estimand) -> tuple[Ints, Ints]:
     """For each covered unit: its set, where M is one, and the sets among which M centres those."""
     group = second.groups.codes[estimand.units]
     saturations = np.unique(estimand.levels // second.width)
-    cluster = block = group
+    cluster = stratum = group
     lone_group: Bools = np.zeros(len(group), dtype=bool)
     if (strata := second.design.structure.classical) is not None:
         cluster = strata.cluster[group]
-        block = strata.stratum[cluster]
+        stratum = strata.stratum[cluster]
         if strata.arm_sizes is not None:
-            lone_group = strata.arm_sizes[:, saturations].min(axis=1)[block] < 2
+            lone_group = strata.arm_sizes[:, saturations].min(axis=1)[stratum] < 2
     if len(saturations) > 1:
-        together, among = cluster, block
+        together, among = cluster, stratum
     else:
         lone_unit = second.arm_sizes[:, estimand.levels].min(axis=1)[group] < 2
         together, among = np.where(lone_unit, -1, np.arange(len(group))), group
-    among = joint_codes(block, np.where(lone_group, -1, among))
+    among = joint_codes(stratum, np.where(lone_group, -1, among))
     return joint_codes(among, np.where(lone_group, -1, together)), among

@@ -9,7 +9,6 @@ from designs.arrays import Floats, Ints
 from designs.errors import InputError, listing
 from designs.messages import option
 from optvb.bounds.bound import Bound, require_problem
-from optvb.estimators.linear import WeightedMeans
 from optvb.matrices import BlockMatrix, Matrix
 from optvb.matrices.blocks import require_room
 from optvb.matrices.symmetric import ExchangeableMatrix
@@ -45,9 +44,9 @@ def neyman(problem: Problem) -> Bound:
             f"interference. {instead}"
         )
     estimand = experiment.estimand
-    block = strata.stratum[strata.cluster[estimand.units]]
+    stratum = strata.stratum[strata.cluster[estimand.units]]
     sizes = strata.arm_sizes.sum(axis=1)
-    used = np.bincount(block, minlength=len(sizes))
+    used = np.bincount(stratum, minlength=len(sizes))
     small = (strata.arm_sizes[:, estimand.levels] < 2).any(axis=1)
     for faulty, need in (
         (small, "at least two units in each contrasted arm"),
@@ -59,14 +58,14 @@ def neyman(problem: Problem) -> Bound:
             where = "" if blocks is None else f" of block {listing(pd.unique(blocks[members]))}"
             raise InputError(f"Neyman's bound needs {need}{where}. {instead}")
 
-    if isinstance(experiment.estimator, WeightedMeans):
+    if experiment.estimator.is_weighted_means:
         weights = experiment.estimator.limiting_weights(estimand)
     else:  # a function that amounts to Horvitz–Thompson; any other fails verification
-        weights = estimand.coefficients[:, None] / estimand.probabilities / len(block)
-    size = sizes[block]
-    scale = np.zeros((len(experiment.levels), len(block)))
+        weights = estimand.coefficients[:, None] / estimand.probabilities / len(stratum)
+    size = sizes[stratum]
+    scale = np.zeros((len(experiment.levels), len(stratum)))
     scale[: len(weights)] = weights**2 * estimand.probabilities * size / (size - 1)
-    cell = (np.arange(len(scale))[:, None] * len(sizes) + block).ravel()
+    cell = (np.arange(len(scale))[:, None] * len(sizes) + stratum).ravel()
     size = np.tile(size, len(scale))
 
     def entries(rows: Ints, columns: Ints) -> Floats:

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 from optvb.advice.bound import BOUND
-from optvb.bounds.blocked import ByBlock
+from optvb.bounds.blocked import OneStageInvariant
 from optvb.bounds.bound import Bound, require_problem
 from optvb.bounds.certify import certify
 from optvb.bounds.components import Components
 from optvb.bounds.custom import Whole
-from optvb.bounds.grouped import ByGroup
+from optvb.bounds.grouped import TwoStageInvariant
 from optvb.bounds.merged import ByTwins
 from optvb.bounds.objectives import Objective
 from optvb.bounds.patches import Patches
@@ -25,8 +25,8 @@ from optvb.problem.problem import Problem
 from optvb.solvers.monitor import monitored
 
 REDUCTIONS: tuple[type[Reduction], ...] = (
-    ByBlock,
-    ByGroup,
+    OneStageInvariant,
+    TwoStageInvariant,
     BySymmetry,
     ByTwins,
     Patches,

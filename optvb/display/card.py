@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from optvb.display.table import CELL, RULE, Table, html_table
+from optvb.display.table import CELL, RULE, DisplayTable, html_table
 from optvb.escaping import escape_html
 
 
@@ -13,7 +13,7 @@ from optvb.escaping import escape_html
 class Card:
     title: str
     fields: Mapping[str, str] = field(default_factory=dict)
-    table: Table | None = None
+    table: DisplayTable | None = None
     notes: str = ""
     """A paragraph on each line."""
 

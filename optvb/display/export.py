@@ -9,7 +9,7 @@ from designs.errors import InputError
 from designs.inputs import as_count
 from optvb.display.columns import as_columns
 from optvb.display.rows import Finding, Rows
-from optvb.display.table import Column, Table
+from optvb.display.table import Column, DisplayTable
 
 _CARD_DIGITS = 4
 _IN_NOTES = ["basis", "linearized", "adjust", "interval"]
@@ -69,10 +69,10 @@ def to_latex(results: Any, *, digits: int = 3) -> str:
 class Exportable(Finding):
     """A result that exports itself."""
 
-    def _figures(self) -> Table:
+    def _figures(self) -> DisplayTable:
         """The numbers of its row, for its card."""
         row = pd.DataFrame([self._row()]).select_dtypes("number")
-        return Table(as_columns(row, _CARD_DIGITS))
+        return DisplayTable(as_columns(row, _CARD_DIGITS))
 
     def to_markdown(self, *, digits: int = 3) -> str:
         """Write this result as a Markdown table. `optvb.to_markdown` takes several results.
@@ -105,7 +105,7 @@ class Exportable(Finding):
         return to_latex(self, digits=digits)
 
 
-def _table(results: Any, digits: int) -> Table:
+def _table(results: Any, digits: int) -> DisplayTable:
     digits, rows = as_count(digits, "digits", 1), Rows.parse(results)
     frame, shared = _arranged(rows.frame), []
     if "estimate" in frame:
@@ -115,7 +115,7 @@ def _table(results: Any, digits: int) -> Table:
     columns = as_columns(frame.drop(columns=shared), digits)
     if any(marks):
         columns.append(Column("notes", marks))
-    return Table(columns, [" ".join(notes), *footnotes] if notes else footnotes)
+    return DisplayTable(columns, [" ".join(notes), *footnotes] if notes else footnotes)
 
 
 def _arranged(table: pd.DataFrame) -> pd.DataFrame:

@@ -23,7 +23,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class DisplayTable:
     columns: Sequence[Column]
     notes: Sequence[str] = ()
     """Printed under an exported table."""

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
-from optvb.display.table import Column, Table
+from optvb.display.table import Column, DisplayTable
 
 _WIDTH = 96
 _MARGIN = 11
@@ -24,7 +24,7 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     return as_table(rows, left).text()
 
 
-def as_table(rows: Sequence[Sequence[str]], left: int) -> Table:
+def as_table(rows: Sequence[Sequence[str]], left: int) -> DisplayTable:
     """From rows of cells, with the header first."""
     columns = enumerate(zip(*rows, strict=True))
-    return Table([Column(header, cells, k >= left) for k, (header, *cells) in columns])
+    return DisplayTable([Column(header, cells, k >= left) for k, (header, *cells) in columns])

@@ -17,7 +17,7 @@ from optvb.solvers.pairs import Pairs
 _SINGLE_ORDER = 150
 
 
-class Point:
+class DualPoint:
     """A Y, and the N that goes with it."""
 
     def __init__(self, V: Floats, pairs: Pairs, y: Floats, C: Floats | float = 0.0) -> None:
@@ -64,7 +64,9 @@ class Point:
         return conjugate_gradients(apply, -self.gradient, diagonal, 1e-2, 60)
 
 
-def descend(point: Point, done: Callable[[Point], bool], limit: int, monitor: Monitor) -> Point:
+def descend(
+    point: DualPoint, done: Callable[[DualPoint], bool], limit: int, monitor: Monitor
+) -> DualPoint:
     """Newton steps until `done`, at most `limit` of them."""
     caution = 1e-2
     for _ in range(limit):
@@ -74,7 +76,7 @@ def descend(point: Point, done: Callable[[Point], bool], limit: int, monitor: Mo
         slope = 2 * point.gradient @ direction
         noise = 1e-14 * np.abs(point.values).sum()
         for length in 0.4 ** np.arange(12):
-            trial = Point(point.V, point.pairs, point.y + length * direction, point.C)
+            trial = DualPoint(point.V, point.pairs, point.y + length * direction, point.C)
             if trial.value <= point.value + 1e-4 * length * slope + noise:
                 break
         else:

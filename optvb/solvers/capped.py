@@ -19,22 +19,22 @@ from optvb.solvers.barrier import MAX_ITERATIONS, advance, centring, factored_sc
 from optvb.solvers.linalg import CHEAP_ORDER, conjugate_gradients, eigh
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
-from optvb.solvers.program import Blocks, inner
+from optvb.solvers.program import BlockDiagonal, inner
 
 _NODE_RATIO = 20.0
 _EIGH_RANGE = 1e5
 
 
 def capped(
-    A: Blocks, W: Blocks, gamma: float, pairs: list[Pairs], monitor: Monitor
-) -> Iterator[tuple[Blocks, Blocks, Blocks]]:
+    A: BlockDiagonal, W: BlockDiagonal, gamma: float, pairs: list[Pairs], monitor: Monitor
+) -> Iterator[tuple[BlockDiagonal, BlockDiagonal, BlockDiagonal]]:
     """Ever better Cholesky factors of S and Z, with G."""
     blocks = _start(A, W, gamma, pairs)
     top = max(np.linalg.eigvalsh(part)[-1] for part in A)
     # Where a further step or two cost nothing, they leave thinner slivers of slack.
     goal = monitor.tolerance / (200 if max(map(len, A)) <= CHEAP_ORDER else 2)
 
-    def answer() -> tuple[Blocks, Blocks, Blocks]:
+    def answer() -> tuple[BlockDiagonal, BlockDiagonal, BlockDiagonal]:
         V, U, G = zip(*((b.slack.X_root, b.slack.Z_root, b.room.Z) for b in blocks), strict=True)
         return list(V), list(U), list(G)
 
@@ -87,7 +87,7 @@ class _Block:
         return -self.a - self.pairs.of(self.slack.X)
 
 
-def _start(A: Blocks, W: Blocks, gamma: float, pairs: list[Pairs]) -> list[_Block]:
+def _start(A: BlockDiagonal, W: BlockDiagonal, gamma: float, pairs: list[Pairs]) -> list[_Block]:
     """A point near the central path, feasible except on Ω."""
     order = sum(map(len, A))
     a = [p.of(part) for p, part in zip(pairs, A, strict=True)]

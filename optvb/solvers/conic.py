@@ -16,7 +16,7 @@ from optvb.solvers.frobenius import Nearest
 from optvb.solvers.linalg import positive_factor, unit_for
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
-from optvb.solvers.program import Blocks, Candidate, Linear, Norm, Program
+from optvb.solvers.program import BlockDiagonal, Candidate, Linear, Norm, Program
 
 SETTINGS: dict[str, list[dict[str, Any]]] = {
     "scs": [{"eps_abs": eps, "eps_rel": eps, "max_iters": 20_000} for eps in (1e-7, 1e-9, 1e-11)],
@@ -174,7 +174,7 @@ def _scaled(program: Program, previous: Candidate | None, monitor: Monitor) -> I
         values.append(value)
     problem = cp.Problem(cp.Minimize(program.express(values) / (size or 1.0)), constraints)
     for _ in attempts(program.solver, problem, monitor, tightest=previous is not None):
-        G: dict[Norm, Blocks] = {}
+        G: dict[Norm, BlockDiagonal] = {}
         weights: dict[Linear, float] = {}
         for atom in program.atoms:
             duals = [np.asarray(tie.dual_value) for tie in ties[atom]]

@@ -37,7 +37,7 @@ SMALLER = (
 _OPERATOR = Norm(math.inf)
 
 
-class Method(NamedTuple):
+class SolverMethod(NamedTuple):
     """A way to propose ever better candidates for the programs of one class that it accepts."""
 
     space: type
@@ -129,13 +129,15 @@ def _require_room(program: Program, bytes_per_cell: float, system_cells: float) 
 
 
 METHODS = (
-    Method(Nearest, lambda p: p.solver != "native", conic.frobenius),
-    Method(Nearest, lambda p: True, _by_newton),
-    Method(Program, lambda p: p.solver != "native", conic.general),
-    Method(Program, lambda p: bool(_linear_weights(p)) and not p.norms, _by_interior_point),
-    Method(Program, lambda p: bool(_linear_weights(p)) and p.norms == [_OPERATOR], _by_two_cones),
-    Method(Program, lambda p: True, _by_splitting),
-    Method(NearestOnOrbits, lambda p: True, lambda p, m: [nearest_to_zero(p.constraints, m)]),
-    Method(ReducedProgram, lambda p: p.atoms == [Norm(1)], trace.least_trace),
-    Method(ReducedProgram, lambda p: True, _by_splitting_on_orbits),
+    SolverMethod(Nearest, lambda p: p.solver != "native", conic.frobenius),
+    SolverMethod(Nearest, lambda p: True, _by_newton),
+    SolverMethod(Program, lambda p: p.solver != "native", conic.general),
+    SolverMethod(Program, lambda p: bool(_linear_weights(p)) and not p.norms, _by_interior_point),
+    SolverMethod(
+        Program, lambda p: bool(_linear_weights(p)) and p.norms == [_OPERATOR], _by_two_cones
+    ),
+    SolverMethod(Program, lambda p: True, _by_splitting),
+    SolverMethod(NearestOnOrbits, lambda p: True, lambda p, m: [nearest_to_zero(p.constraints, m)]),
+    SolverMethod(ReducedProgram, lambda p: p.atoms == [Norm(1)], trace.least_trace),
+    SolverMethod(ReducedProgram, lambda p: True, _by_splitting_on_orbits),
 )

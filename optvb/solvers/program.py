@@ -19,14 +19,14 @@ from optvb.solvers.prox import conjugate, norms
 from optvb.solvers.repair import repair, young
 from optvb.solvers.solution import UNPROVED, Proof, Solution
 
-Blocks: TypeAlias = list[Floats]
+BlockDiagonal: TypeAlias = list[Floats]
 
 
-def inner(left: Blocks, right: Blocks) -> float:
+def inner(left: BlockDiagonal, right: BlockDiagonal) -> float:
     return math.fsum(map(np.vdot, left, right))
 
 
-def spectrum(blocks: Blocks) -> Floats:
+def spectrum(blocks: BlockDiagonal) -> Floats:
     return np.concatenate([np.linalg.eigvalsh(block).ravel() for block in blocks])
 
 
@@ -34,7 +34,7 @@ def spectrum(blocks: Blocks) -> Floats:
 class Linear:
     """⟨S, W⟩ + offset."""
 
-    W: Blocks
+    W: BlockDiagonal
     definite: bool
     offset: float = 0.0
 
@@ -46,14 +46,14 @@ class Norm:
     p: float
     entrywise: bool = False
 
-    def of(self, blocks: Blocks) -> float:
+    def of(self, blocks: BlockDiagonal) -> float:
         """The norm of a block-diagonal matrix, from its blocks or from stacks of them."""
         if self.entrywise or self.p == 2:
             rows = np.concatenate([norms(block, self.p).ravel() for block in blocks])
             return float(norms(rows, 2))
         return float(norms(spectrum(blocks), self.p))
 
-    def dual(self, G: Blocks) -> float:
+    def dual(self, G: BlockDiagonal) -> float:
         """A number ν with ⟨G, B⟩ ≤ ν‖B‖ for every B ⪰ 0."""
         if self.entrywise or self.p == 2:
             return Norm(conjugate(self.p), entrywise=True).of(G)
@@ -68,9 +68,9 @@ class Candidate:
     subgradient of its norm. Nothing of that is assumed.
     """
 
-    V: Blocks
-    U: Blocks
-    G: dict[Norm, Blocks] = field(default_factory=dict)
+    V: BlockDiagonal
+    U: BlockDiagonal
+    G: dict[Norm, BlockDiagonal] = field(default_factory=dict)
     weights: dict[Linear, float] = field(default_factory=dict)
 
 
@@ -78,7 +78,7 @@ class Candidate:
 class Program:
     """Any built-in objective on dense blocks, with its repair, its fallback and its proofs."""
 
-    A: Blocks
+    A: BlockDiagonal
     pairs: list[Pairs]
     atoms: Sequence[Linear | Norm]
     combine: Callable[[Floats], tuple[float, Floats]]
@@ -88,7 +88,7 @@ class Program:
     floor: float
     """Gaps are relative to at least this share of Aronow–Samii's excess over the covariance."""
     solver: str
-    roots: Blocks | None = field(default=None, kw_only=True)
+    roots: BlockDiagonal | None = field(default=None, kw_only=True)
     """Where twins were merged, the square root of the number that each entry stands for."""
 
     @property
@@ -111,7 +111,7 @@ class Program:
         return {}
 
     @property
-    def aronow_samii(self) -> Blocks:
+    def aronow_samii(self) -> BlockDiagonal:
         """The bound of the problem as it was given, averaged over any twins that were merged."""
         roots = self.roots or [np.ones(len(A)) for A in self.A]
         return [young(*block) for block in zip(self.A, self.pairs, roots, strict=True)]
@@ -122,7 +122,7 @@ class Program:
         return self.scored(self.aronow_samii, values=self.at_aronow_samii)
 
     def scored(
-        self, B: Blocks, lower: float = 0.0, *, values: Floats | None = None, **known: Any
+        self, B: BlockDiagonal, lower: float = 0.0, *, values: Floats | None = None, **known: Any
     ) -> Solution:
         """A valid bound as a solution. `values` are its atoms', if they are already measured."""
         value = self.combine(self.measure(B) if values is None else values)[0]
@@ -147,7 +147,7 @@ class Program:
         better = candidate if candidate.value <= best.value else best
         return self.with_limit(better, max(candidate.lower, best.lower))
 
-    def measure(self, B: Blocks) -> Floats:
+    def measure(self, B: BlockDiagonal) -> Floats:
         """Each atom's value."""
         S = list(map(np.subtract, B, self.A))
         return np.array(
@@ -172,7 +172,7 @@ class Program:
         entrywise = [isinstance(atom, Norm) and atom.entrywise for atom in self.atoms]
         return np.where(entrywise, diagonal, self.at_covariance)
 
-    def target(self, weights: dict[Linear, float]) -> Blocks:
+    def target(self, weights: dict[Linear, float]) -> BlockDiagonal:
         """The weighted sum of the linear atoms' matrices."""
         total = [np.zeros_like(A) for A in self.A]
         for atom, weight in weights.items():

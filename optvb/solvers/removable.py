@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from designs.arrays import Bools, Floats
-from optvb.solvers.box import Point, descend
+from optvb.solvers.box import DualPoint, descend
 from optvb.solvers.linalg import blas_threads, eigh, unit_for
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
@@ -21,7 +21,7 @@ _SETTLED, _ACCEPTABLE = 1e-10, 1e-8
 
 
 @dataclass(frozen=True)
-class Finding:
+class Removable:
     lower: float
     upper: float
     remaining: Floats
@@ -30,7 +30,7 @@ class Finding:
     """The Y that proves `upper`."""
 
 
-def removable(S: Floats, unobservable: Bools, early_stop: bool, monitor: Monitor) -> Finding:
+def removable(S: Floats, unobservable: Bools, early_stop: bool, monitor: Monitor) -> Removable:
     """Limits on α that are within the tolerance times tr S, or that only decide whether α is."""
     unit, pairs = unit_for(S.diagonal()), Pairs(unobservable)
     with blas_threads(len(S)):
@@ -38,7 +38,7 @@ def removable(S: Floats, unobservable: Bools, early_stop: bool, monitor: Monitor
         V = np.ascontiguousarray(vectors[:, values > 0] * np.sqrt(values[values > 0]))
         allowed = monitor.tolerance * float(np.vdot(V, V))
         slivers = int((values[values > 0] <= _SLIVER * values[-1]).sum())
-        found = Finding(0.0, float(np.vdot(V, V)), V, np.zeros(len(pairs)))
+        found = Removable(0.0, float(np.vdot(V, V)), V, np.zeros(len(pairs)))
         if V.size:
             found = _by_independent_sets(found, V, slivers, unobservable)
             if found.lower <= allowed:
@@ -51,15 +51,19 @@ def removable(S: Floats, unobservable: Bools, early_stop: bool, monitor: Monitor
                     found = _by_proximal_steps(
                         found, V, ignored, pairs, allowed, early_stop, monitor
                     )
-    return Finding(unit * found.lower, unit * found.upper, np.sqrt(unit) * found.remaining, found.y)
+    return Removable(
+        unit * found.lower, unit * found.upper, np.sqrt(unit) * found.remaining, found.y
+    )
 
 
-def _is_settled(found: Finding, allowed: float, early_stop: bool) -> bool:
+def _is_settled(found: Removable, allowed: float, early_stop: bool) -> bool:
     precise = early_stop or found.upper - found.lower <= allowed
     return found.upper <= allowed or (found.lower > allowed and precise)
 
 
-def _with_dual(found: Finding, V: Floats, pairs: Pairs, y: Floats, scales: list[float]) -> Finding:
+def _with_dual(
+    found: Removable, V: Floats, pairs: Pairs, y: Floats, scales: list[float]
+) -> Removable:
     """The finding with the best multiple of Y, if that improves its upper limit."""
     gram, pressed = V.T @ V, V.T @ pairs.times(y, V)
     for scale in scales:
@@ -69,7 +73,9 @@ def _with_dual(found: Finding, V: Floats, pairs: Pairs, y: Floats, scales: list[
     return found
 
 
-def _by_independent_sets(found: Finding, V: Floats, slivers: int, unobservable: Bools) -> Finding:
+def _by_independent_sets(
+    found: Removable, V: Floats, slivers: int, unobservable: Bools
+) -> Removable:
     """Slack that lives on entries with no unobservable pair among them can simply go."""
     main = V[:, slivers:]
     for order in (range(len(V)), reversed(range(len(V)))):
@@ -88,11 +94,11 @@ def _by_independent_sets(found: Finding, V: Floats, slivers: int, unobservable: 
 
 
 def _by_definite_dual(
-    found: Finding, V: Floats, slivers: int, pairs: Pairs, monitor: Monitor
-) -> Finding:
+    found: Removable, V: Floats, slivers: int, pairs: Pairs, monitor: Monitor
+) -> Removable:
     """Only the range of S decides admissibility, and an orthonormal basis is best conditioned."""
     basis = np.ascontiguousarray(V[:, slivers:] / np.linalg.norm(V[:, slivers:], axis=0))
-    point = Point(basis, pairs, np.zeros(len(pairs)))
+    point = DualPoint(basis, pairs, np.zeros(len(pairs)))
     point = descend(point, lambda point: point.values[0] > 0.2, 60, monitor)
     if point.values[0] <= 1e-9:
         return found
@@ -100,20 +106,20 @@ def _by_definite_dual(
 
 
 def _by_proximal_steps(
-    found: Finding,
+    found: Removable,
     V: Floats,
     slivers: int,
     pairs: Pairs,
     allowed: float,
     early_stop: bool,
     monitor: Monitor,
-) -> Finding:
+) -> Removable:
     """Minimize tr(VNVᵀ) by ever longer proximal steps, each a projection."""
     main = np.ascontiguousarray(V[:, slivers:])
     cost = np.square(main).sum(axis=0)
     N, y, length = np.eye(len(cost)) / 2, np.zeros(len(pairs)), 1 / cost.mean()
     for number in range(_ROUNDS):
-        start = Point(main, pairs, length * y, N - length * np.diag(cost))
+        start = DualPoint(main, pairs, length * y, N - length * np.diag(cost))
         rough = max(1e-2 / 3**number, 1e-6)
         point = descend(start, lambda point, goal=rough: point.error <= goal, 12, monitor)  # type: ignore[misc]
         N, y = point.root @ point.root.T, point.y / length

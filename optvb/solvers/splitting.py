@@ -20,7 +20,7 @@ from optvb.solvers.anderson import Anderson
 from optvb.solvers.linalg import eigh
 from optvb.solvers.metric import Metric
 from optvb.solvers.monitor import Monitor
-from optvb.solvers.program import Blocks, Candidate, Linear, Norm, Program, inner
+from optvb.solvers.program import BlockDiagonal, Candidate, Linear, Norm, Program, inner
 from optvb.solvers.prox import norms, shrink
 
 _PATIENCE = 800
@@ -31,7 +31,7 @@ _MOST_STRETCHED = 100
 _OUTLIER = 3.0
 
 
-def splitting(program: Program, start: Blocks, monitor: Monitor) -> Iterator[Candidate]:
+def splitting(program: Program, start: BlockDiagonal, monitor: Monitor) -> Iterator[Candidate]:
     """Ever better candidates, beginning from a valid bound."""
     state = _State(program, start)
     mixer = Anderson(state.point)
@@ -58,7 +58,7 @@ def splitting(program: Program, start: Blocks, monitor: Monitor) -> Iterator[Can
 class _State:
     """The iteration's point has one flat row for each cone, then one for each other copy."""
 
-    def __init__(self, program: Program, start: Blocks) -> None:
+    def __init__(self, program: Program, start: BlockDiagonal) -> None:
         self.program = program
         self.cuts = np.cumsum([A.size for A in program.A])[:-1]
         every = [atom for atom in program.atoms if isinstance(atom, Norm)]
@@ -85,7 +85,7 @@ class _State:
         t = 0.0 if self.operator is None else self.values[program.atoms.index(self.operator)]
         self.point = self._copies_of(S, t)
 
-    def blocks(self, row: Floats) -> Blocks:
+    def blocks(self, row: Floats) -> BlockDiagonal:
         parts = np.split(row, self.cuts)
         return [part.reshape(A.shape) for part, A in zip(parts, self.program.A, strict=True)]
 
@@ -118,7 +118,7 @@ class _State:
                 self.response.append(response)
                 self.stretched.append((D2, DAD))
 
-    def _copies_of(self, S: Blocks, t: float) -> Floats:
+    def _copies_of(self, S: BlockDiagonal, t: float) -> Floats:
         rows = np.empty((self.cones + len(self.others), sum(block.size for block in S)))
         for k, out in enumerate(self._by_block(rows)):
             out[0][:] = self.metrics[k].around(S[k])
@@ -160,7 +160,7 @@ class _State:
         self.error = float(np.linalg.norm(step)) / self.size * max(self.rho, 1)
         return step
 
-    def _project(self, row: int) -> tuple[Blocks, Blocks]:
+    def _project(self, row: int) -> tuple[BlockDiagonal, BlockDiagonal]:
         """Project a row on the cone; return factors of its positive and its negative part."""
         positive, negative = [], []
         for block, out in zip(
@@ -193,7 +193,7 @@ class _State:
             out -= factor @ factor.T
         return float(norms(shrunk, atom.p))
 
-    def _unstretched(self, cone: int) -> tuple[Blocks, Blocks]:
+    def _unstretched(self, cone: int) -> tuple[BlockDiagonal, BlockDiagonal]:
         """Factors of a cone's variable and of its dual, in the problem's own coordinates."""
         positive, negative = self.factors[cone]
         return (
@@ -254,7 +254,7 @@ class _State:
                 out[:] = V @ V.T - U @ U.T / self.rho
         return True
 
-    def _restretch(self, V: Blocks, U: Blocks) -> None:
+    def _restretch(self, V: BlockDiagonal, U: BlockDiagonal) -> None:
         """Match the step size to how far the dual has moved against the primal, and D to Z."""
         (copies, duals), self.anchor = self.anchor, ()
         primal = np.linalg.norm(self.copies - copies)

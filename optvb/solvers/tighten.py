@@ -7,7 +7,7 @@ With S = VVᵀ, the slack VNVᵀ with N nearest to zero (see `box`) is minimal. 
 import numpy as np
 
 from designs.arrays import Floats
-from optvb.solvers.box import Point, descend
+from optvb.solvers.box import DualPoint, descend
 from optvb.solvers.linalg import eigh
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.pairs import Pairs
@@ -30,16 +30,16 @@ def tighten(
         scale = np.sqrt(row_sizes(A, V))[:, None]
         values, vectors = eigh((V / scale).T @ (V / scale))
         B, V, residual = repair(A, pairs, V @ vectors[:, values > sliver])
-        point = descend(Point(V / scale, pairs, y), _is_done, _MAX_ITERATIONS, monitor)
+        point = descend(DualPoint(V / scale, pairs, y), _is_done, _MAX_ITERATIONS, monitor)
         if _is_definite(point):
             return B, residual, residual <= _SETTLED
         y, V = point.y, V @ point.root
     return B, residual, False
 
 
-def _is_definite(point: Point) -> bool:
+def _is_definite(point: DualPoint) -> bool:
     return not len(point.values) or bool(point.values[0] > 1e-9 * abs(point.values[-1]))
 
 
-def _is_done(point: Point) -> bool:
+def _is_done(point: DualPoint) -> bool:
     return _is_definite(point) or point.error <= _SETTLED

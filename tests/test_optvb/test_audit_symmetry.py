@@ -27,11 +27,11 @@ def assert_same_as_listed(problem, variance_estimator, **options):
     """Compact storage and no listing on one side; no symmetry at all on the other."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(expectation, "_DENSE_ORDER", 0)
-        patch.setattr(routes, "_is_small", lambda design: False)
+        patch.setattr(routes, "is_listable", lambda design: False)
         patch.setattr(routes, "_QUICK_SECONDS", 0)
         found = optvb.audit(problem, variance_estimator)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(routes, "likenesses", lambda *arguments: [])
+        patch.setattr(routes, "design_symmetries", lambda *arguments: [])
         listed = optvb.audit(problem, options.get("built_in", variance_estimator))
     assert (found.basis, found.verdict) == ("exact", listed.verdict)
     for matrix in ("matrix", "problem.covariance", "problem.joint", "problem.unobservable"):

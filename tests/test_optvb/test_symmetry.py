@@ -193,7 +193,7 @@ def test_a_fault_in_any_block_is_found_with_a_witness(stack, monkeypatch):
     dense, reduced = both(*CASES["clusters"])
     B = optvb.optimize(reduced).matrix
     (orbits,) = B._symmetry.orbits
-    dent = [np.zeros_like(blocks) for blocks in orbits.blocks(B._values)]
+    dent = [np.zeros_like(blocks) for blocks in orbits.cones(B._values)]
     dent[stack][-1, -1, -1] = 5 * B._values.max()
     dented = B._with(B._values - orbits.entries(dent))
     monkeypatch.setattr(faults, "_LISTED_CELLS", 0)

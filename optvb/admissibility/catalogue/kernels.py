@@ -14,7 +14,7 @@ from scipy import sparse
 from designs.arrays import Floats, Ints, one_hot
 
 
-class Grouping:
+class GroupKernel:
     """Ones for the pairs of entries that are in the same group."""
 
     def __init__(self, codes: Ints, count: int | None = None) -> None:
@@ -81,4 +81,4 @@ class Weighted:
         return np.vecdot(values, self.apply(values))
 
 
-Kernel = Grouping | EachUnit | Weighted
+Kernel = GroupKernel | EachUnit | Weighted

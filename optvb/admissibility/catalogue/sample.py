@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,9 @@ from designs.exposures.mappings import exposure_for
 from designs.inputs import Groups, as_column, as_count, joint_codes, labels_of
 from designs.memory import require_memory
 from designs.messages import option
-from optvb.admissibility.catalogue.kernels import EachUnit, Grouping, Weighted
+from optvb.admissibility.catalogue.kernels import EachUnit, GroupKernel, Weighted
 from optvb.admissibility.catalogue.sandwich import Smoother
 from optvb.estimators.base import Draws
-from optvb.estimators.linear import WeightedMeans
 from optvb.estimators.regression import Regression
 from optvb.problem.experiment import Experiment
 
@@ -136,21 +135,21 @@ class Entries:
         return 1.0 * (self.exposures == np.arange(len(self.setting.experiment.levels))[:, None])
 
     @cached_property
-    def together(self) -> Grouping:
+    def together(self) -> GroupKernel:
         """All entries as one group."""
-        return Grouping(np.zeros(len(self.positions), dtype=np.intp))
+        return GroupKernel(np.zeros(len(self.positions), dtype=np.intp))
 
     @cached_property
     def by_unit(self) -> EachUnit:
         return EachUnit(self.counts)
 
     @cached_property
-    def by_cluster(self) -> Grouping:
-        return Grouping(joint_codes(self.setting.clusters[self.units]))
+    def by_cluster(self) -> GroupKernel:
+        return GroupKernel(joint_codes(self.setting.clusters[self.units]))
 
     @cached_property
-    def by_cluster_and_exposure(self) -> Grouping:
-        return Grouping(joint_codes(self.by_cluster.codes, self.exposures))
+    def by_cluster_and_exposure(self) -> GroupKernel:
+        return GroupKernel(joint_codes(self.by_cluster.codes, self.exposures))
 
     @cached_property
     def near(self) -> Weighted:
@@ -195,19 +194,19 @@ class Sample:
         experiment = entries.setting.experiment
         estimator = experiment.estimator
         estimand = experiment.estimand
-        if isinstance(estimator, Regression):
+        if estimator.is_least_squares:
             draws = Draws(estimand, entries.positions, self.seen)
-            weights, X, H = estimator.smoother(draws)
+            weights, X, H = cast(Regression, estimator).smoother(draws)
             self._regression = Smoother(X, H, entries.together)
             self.defined &= draws.complete
             return weights
-        if not isinstance(estimator, WeightedMeans):
+        if not estimator.is_weighted_means:
             by_unit = experiment.weights(self.assignments, experiment.exposures(self.assignments))
             self.defined &= ~np.isnan(by_unit).any(axis=1)
             return self.seen * np.nan_to_num(by_unit)[:, entries.covered]
         limiting = estimator.limiting_weights(estimand).ravel()[entries.positions]
         weights = self.seen * (limiting * entries.counts)
-        if estimator.ratio:
+        if estimator.has_residuals:
             totals = weights @ entries.indicators.T
             self.defined &= (totals != 0).all(axis=1)
             weights *= divided(estimand.coefficients, totals) @ entries.indicators
@@ -220,7 +219,7 @@ class Sample:
             return self._regression
         return self.means(self.weights, self.entries.together)
 
-    def means(self, masses: Floats, scope: Grouping) -> Smoother:
+    def means(self, masses: Floats, scope: GroupKernel) -> Smoother:
         """The fit of a weighted mean to each exposure, within each group of `scope`."""
         X = self.entries.indicators
         H = masses[:, None] * X

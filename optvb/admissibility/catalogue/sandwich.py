@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from designs.arrays import Floats
-from optvb.admissibility.catalogue.kernels import Grouping, Kernel
+from optvb.admissibility.catalogue.kernels import GroupKernel, Kernel
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Smoother:
     """Coefficients by entries."""
     H: Floats
     """Assignments by coefficients by entries; zero at the entries that are not observed."""
-    scope: Grouping
+    scope: GroupKernel
     """Each of these groups has its own coefficients, fitted to its own entries."""
 
     def residuals(self, outcomes: Floats) -> Floats:

@@ -5,7 +5,7 @@ import numpy as np
 from designs.arrays import Bools, Floats
 from designs.errors import InputError, listing
 from designs.inputs import joint_codes
-from optvb.admissibility.catalogue.kernels import Grouping
+from optvb.admissibility.catalogue.kernels import GroupKernel
 from optvb.admissibility.catalogue.sample import Sample, divided
 from optvb.admissibility.catalogue.sandwich import Sandwich
 
@@ -32,7 +32,7 @@ class _Blocks:
         self.sample = sample
         self.names = groups.names[used]
         self.shares = self.sizes / len(estimand.units)
-        self.grouping = Grouping(np.searchsorted(used, groups.codes[entries.units]), len(used))
+        self.grouping = GroupKernel(np.searchsorted(used, groups.codes[entries.units]), len(used))
 
         table = self.grouping.sums(sample.sizes[:, None] * entries.indicators)
         self.refuse((table == 0).any(axis=1), "every contrasted exposure in block")
@@ -61,18 +61,18 @@ class _Blocks:
         fit = self.sample.means(self.in_mean, self.grouping)
         return Sandwich(weights, self.sample.entries.by_unit, fit)
 
-    def between(self, weights: Floats, masses: Floats, scope: Grouping) -> Sandwich:
+    def between(self, weights: Floats, masses: Floats, scope: GroupKernel) -> Sandwich:
         """The weighted squares of block effects about their mean, which counts them by `masses`."""
         fit = self.sample.means(self.in_mean * self.spread(masses), scope)
         return Sandwich(self.in_effect * self.spread(np.sqrt(weights)), self.grouping, fit)
 
     def between_equals(self, chosen: Bools) -> Sandwich:
         """The matched-pairs estimator, over the chosen blocks of each size."""
-        by_size = Grouping(np.unique(self.sizes, return_inverse=True)[1])
+        by_size = GroupKernel(np.unique(self.sizes, return_inverse=True)[1])
         equals = by_size.apply(1.0 * chosen)
         self.refuse(chosen & (equals < 2), "another small block of the size of")
         weights = chosen * self.shares**2 * divided(equals, equals - 1).clip(0)
-        return self.between(weights, 1.0 * chosen, Grouping(self.spread(by_size.codes)))
+        return self.between(weights, 1.0 * chosen, GroupKernel(self.spread(by_size.codes)))
 
 
 def blocked_neyman(sample: Sample) -> list[Sandwich]:

@@ -1,1 +1,1 @@
-"""Solvers for problems whose units are exchangeable, which work on many small blocks at once."""
+"""Solvers for problems whose units are exchangeable, which work on many small cones at once."""

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optvb.solvers.exchangeable.projection import Constraints, Point, Projection
+from optvb.solvers.exchangeable.projection import Constraints, Projected, Projection
 from optvb.solvers.frobenius import frobenius_proof
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.solution import UNPROVED, Solution
 
 
-def nearest_to_zero(constraints: Constraints, monitor: Monitor) -> Point:
+def nearest_to_zero(constraints: Constraints, monitor: Monitor) -> Projected:
     """The slack of least ‖A + S‖, by Newton's method."""
-    projection = Projection(constraints, [-A for A in constraints.A_blocks])
+    projection = Projection(constraints, [-A for A in constraints.A_cones])
     return projection.solve(-2 * constraints.a / constraints.lengths, monitor)
 
 
@@ -31,7 +31,7 @@ class NearestOnOrbits:
     def fallback(self) -> Solution:
         return Solution(self.constraints.aronow_samii, UNPROVED)
 
-    def improved(self, best: Solution, point: Point) -> Solution:
+    def improved(self, best: Solution, point: Projected) -> Solution:
         """Weak duality as in `solvers.frobenius`, with each orbit counted as often as it occurs."""
         A = self.constraints.A
         counts = self.constraints.orbits.pairs

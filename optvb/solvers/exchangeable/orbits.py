@@ -1,18 +1,19 @@
-"""Matrices that no swap of like units changes, by their distinct entries or by their blocks.
+"""Matrices that no swap of like units changes, by their distinct entries or by their cones.
 
 A stratum holds clusters of several *types*, each type m clusters of k like units. Strata with the
 same types are of one *kind*. A *class* is a type at one level, and an *orbit* is a set of pairs
 that swaps carry into each other, so that the matrix has one value on it. In an orthonormal basis
-that does not depend on those values, each kind's matrix falls into
+that does not depend on those values, each kind's matrix falls into diagonal blocks. Each must be
+positive semidefinite by itself, and is called a *cone*, to tell it from a design's block:
 
-- one block on the types' means, of order types × levels;
-- for each type, a block of order levels on contrasts between its clusters, m − 1 times;
+- one cone on the types' means, of order types × levels;
+- for each type, a cone of order levels on contrasts between its clusters, m − 1 times;
 - for each class, a number on contrasts within its clusters, m(k − 1) times.
 
 Where clusters are *split*, as the groups of a two-stage design are, the units of one cluster can
-get different levels. The last item is then a block of order levels for each type.
+get different levels. The last item is then a cone of order levels for each type.
 
-Both forms are flat arrays of one length. Where the first block has its cells lie the orbits of two
+Both forms are flat arrays of one length. Where the first cone has its cells lie the orbits of two
 types and of one cluster; at the second, those of two clusters of one type; at the third, those of
 two units of one cluster: at one level, or at any two if clusters are split.
 """
@@ -42,13 +43,13 @@ class Orbits:
             classes[m > 1],
             classes[k > 1].reshape(-1, levels if split else 1),
         )
-        """For each of the three stacks of blocks, the class of each row."""
+        """For each of the three stacks of cones, the class of each row."""
         self.repeats = (
             copies,
             (strata * (m - 1))[m > 1],
             (strata * m * (k - 1))[k > 1].repeat(1 if split else levels),
         )
-        """For each stack, how often each block occurs."""
+        """For each stack, how often each cone occurs."""
         self._cuts = np.cumsum([rows.size * rows.shape[1] for rows in self.members])
         self.rows = flat(rows.repeat(rows.shape[1], axis=1) for rows in self.members)
         self.mirror = flat(cells.mT for cells in self.stacks(np.arange(len(self))))
@@ -57,7 +58,7 @@ class Orbits:
             times.repeat(rows.shape[1] ** 2).astype(float)
             for times, rows in zip(self.repeats, self.members, strict=True)
         )
-        """How often each cell of the blocks occurs."""
+        """How often each cell of the cones occurs."""
 
         means, centred, fine = self.stacks(np.arange(len(self)))
         by_type = means.reshape(self.kinds, types, levels, types, levels)
@@ -75,7 +76,7 @@ class Orbits:
         self.sizes = k.repeat(levels)
         """For each class, the size of its clusters."""
         self.spread = self._spread(k, m)
-        """The map from entries to blocks."""
+        """The map from entries to cones."""
         self.pairs = self.spread.power(2).T @ self.weights
         """The number of entries in each orbit."""
 
@@ -108,28 +109,28 @@ class Orbits:
         return int(self._cuts[-1])
 
     def stacks(self, cells: Array) -> list[Array]:
-        """A flat array as three stacks of square blocks."""
+        """A flat array as three stacks of square cones."""
         parts = zip(np.split(cells, self._cuts[:-1]), self.members, strict=True)
         return [part.reshape(*rows.shape, rows.shape[1]) for part, rows in parts]
 
-    def blocks(self, entries: Floats) -> list[Floats]:
-        """The blocks of the matrix with these entries."""
+    def cones(self, entries: Floats) -> list[Floats]:
+        """The cones of the matrix with these entries."""
         return self.stacks(self.spread @ entries)
 
-    def entries(self, blocks: Iterable[Floats]) -> Floats:
-        """The entries of the matrix with these blocks. The change of basis is orthogonal."""
-        entries = self.spread.T @ (self.weights * flat(blocks)) / self.pairs
+    def entries(self, cones: Iterable[Floats]) -> Floats:
+        """The entries of the matrix with these cones. The change of basis is orthogonal."""
+        entries = self.spread.T @ (self.weights * flat(cones)) / self.pairs
         return (entries + entries[self.mirror]) / 2
 
     def kind_of(self, classes: Ints) -> Ints:
         return classes // self.members[0].shape[1]
 
-    def by_block(self, values: Array) -> list[Array]:
+    def by_cone(self, values: Array) -> list[Array]:
         """A value for each kind, shaped to broadcast against each stack."""
         return [values[self.kind_of(rows[:, :1, None])] for rows in self.members]
 
     def total(self, values: Iterable[Floats]) -> Floats:
-        """For each kind, the sum of a number for each row of each block, as often as it occurs."""
+        """For each kind, the sum of a number for each row of each cone, as often as it occurs."""
         total = np.zeros(self.kinds)
         for stack, times, rows in zip(values, self.repeats, self.members, strict=True):
             total += np.bincount(self.kind_of(rows[:, 0]), times * row_sums(stack), self.kinds)
@@ -154,8 +155,8 @@ class Orbits:
         return np.where(positive, diagonal, diagonal[positive].min() if positive.any() else 1.0)
 
     def scaled(self, entries: Floats, factors: Floats) -> list[Floats]:
-        """The blocks, with the rows and columns of each class times its factor."""
-        return self.blocks(entries * factors[self.rows] * factors[self.columns])
+        """The cones, with the rows and columns of each class times its factor."""
+        return self.cones(entries * factors[self.rows] * factors[self.columns])
 
 
 def pieces(orbits: list[Orbits], *arrays: Array) -> Iterator[tuple[Any, ...]]:
@@ -173,11 +174,11 @@ def row_sums(table: Floats) -> Floats:
     return table @ np.ones(table.shape[-1])
 
 
-def eigh(blocks: Floats) -> tuple[Floats, Floats]:
+def eigh(cones: Floats) -> tuple[Floats, Floats]:
     """Eigenvalues, in no order, and eigenvectors of a stack. One rotation settles order 2."""
-    if blocks.shape[1] != 2:
-        return np.linalg.eigh(blocks)
-    a, b, c = blocks[:, 0, 0], blocks[:, 1, 0], blocks[:, 1, 1]
+    if cones.shape[1] != 2:
+        return np.linalg.eigh(cones)
+    a, b, c = cones[:, 0, 0], cones[:, 1, 0], cones[:, 1, 1]
     half = (c - a) / 2
     tangent = b / (half + np.copysign(np.hypot(half, b) + np.finfo(float).tiny, half))
     cosine = 1 / np.sqrt(1 + tangent**2)
@@ -193,7 +194,7 @@ def compose(values: Floats, vectors: Floats) -> Floats:
 
 def spectrum(orbits: list[Orbits], entries: Floats) -> tuple[Floats, Floats]:
     """The distinct eigenvalues of a matrix, and how often each occurs."""
-    values = (eigh(M)[0] for piece, part in pieces(orbits, entries) for M in piece.blocks(part))
+    values = (eigh(M)[0] for piece, part in pieces(orbits, entries) for M in piece.cones(part))
     return flat(values), multiplicities(orbits)
 
 

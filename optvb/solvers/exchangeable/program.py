@@ -9,7 +9,7 @@ import numpy as np
 from designs.arrays import Floats
 from optvb.solvers.exchangeable.orbits import Orbits, flat, norm, spectrum
 from optvb.solvers.exchangeable.projection import Constraints
-from optvb.solvers.program import Blocks, Norm, Program
+from optvb.solvers.program import BlockDiagonal, Norm, Program
 from optvb.solvers.prox import conjugate
 
 
@@ -24,7 +24,7 @@ class ReducedProgram(Program):
     def orbits(self) -> list[Orbits]:
         return [piece.orbits for piece in self.pieces]
 
-    def measure(self, B: Blocks) -> Floats:
+    def measure(self, B: BlockDiagonal) -> Floats:
         values, counts = spectrum(self.orbits, flat(B))
         return np.array([norm(values, counts, atom.p) for atom in self.atoms])
 
@@ -33,7 +33,7 @@ class ReducedProgram(Program):
         return max(piece.members[0].shape[1] for piece in self.orbits)
 
     @property
-    def aronow_samii(self) -> Blocks:
+    def aronow_samii(self) -> BlockDiagonal:
         return [piece.aronow_samii for piece in self.pieces]
 
     @cached_property

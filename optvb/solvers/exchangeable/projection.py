@@ -2,7 +2,7 @@
 
 The slack is VNVᵀ with 0 ⪯ N ⪯ top · I. The N nearest to C for which A + VNVᵀ is zero on Ω is
 C + VᵀYV with its eigenvalues clipped, for the Y on Ω that minimizes a smooth convex function. Since
-distances are those of the whole matrix, every block gets the same Y and is as accurate as the rest,
+distances are those of the whole matrix, every cone gets the same Y and is as accurate as the rest,
 however little it weighs. Each kind has its own step lengths and its own conjugate gradients.
 """
 
@@ -17,7 +17,7 @@ from designs.arrays import Bools, Floats
 from optvb.solvers.exchangeable.orbits import Orbits, compose, eigh, flat, row_sums
 from optvb.solvers.linalg import blas_threads
 from optvb.solvers.monitor import Monitor
-from optvb.solvers.program import Blocks
+from optvb.solvers.program import BlockDiagonal
 
 SETTLED = 1e-12
 _MAX_STEPS = 100
@@ -32,34 +32,34 @@ class Constraints:
 
     def __init__(self, orbits: Orbits, A: Floats, hidden: Bools) -> None:
         self.orbits, self.A, self.hidden = orbits, A, hidden
-        self.A_blocks = orbits.blocks(A)
+        self.A_cones = orbits.cones(A)
         chosen = np.flatnonzero(hidden & (orbits.rows <= orbits.columns))
         spread = orbits.spread.tocsc()
         K = spread[:, chosen] + spread[:, orbits.mirror[chosen]]
-        # Each y is then the largest change that it makes in any block.
+        # Each y is then the largest change that it makes in any cone.
         largest = abs(K).max(axis=0).toarray()
         self._K = sparse.csr_array(K @ sparse.diags_array(1 / largest))
         self._adjoint = sparse.csr_array(self._K.T @ sparse.diags_array(orbits.weights))
         self._squares = self._adjoint.multiply(self._K.T)
         self.lengths = self._squares.sum(axis=1)
         self.kind = orbits.kind_of(orbits.rows[chosen])
-        self.a = self.gather(self.A_blocks)
+        self.a = self.gather(self.A_cones)
         self.variances = orbits.scales(A) * orbits.sizes
-        """For each class, the size of A in its blocks."""
+        """For each class, the size of A in its cones."""
 
-    def matrix(self, y: Floats) -> Blocks:
+    def matrix(self, y: Floats) -> BlockDiagonal:
         return self.orbits.stacks(self._K @ y)
 
     def entries(self, y: Floats) -> Floats:
         return np.where(self.hidden, self.orbits.entries(self.matrix(y)), 0.0)
 
-    def gather(self, blocks: Blocks) -> Floats:
+    def gather(self, cones: BlockDiagonal) -> Floats:
         """The gradient of ⟨Y, M⟩ in y."""
-        return self._adjoint @ flat(blocks)
+        return self._adjoint @ flat(cones)
 
-    def curvature(self, blocks: Blocks) -> Floats:
+    def curvature(self, cones: BlockDiagonal) -> Floats:
         """The second derivative of ½⟨Y ∘ Y, M⟩ in each y."""
-        return self._squares @ flat(blocks)
+        return self._squares @ flat(cones)
 
     def dot(self, left: Floats, right: Floats) -> Floats:
         """For each kind, an inner product of two such vectors."""
@@ -93,8 +93,8 @@ def each_piece(
 @dataclass(frozen=True)
 class Projection:
     constraints: Constraints
-    C: Blocks
-    V: Blocks | None = None
+    C: BlockDiagonal
+    V: BlockDiagonal | None = None
     """None stands for the identity."""
     top: float = math.inf
     a: Floats | None = None
@@ -102,9 +102,9 @@ class Projection:
 
     def solve(
         self, y: Floats, monitor: Monitor, goal: float = SETTLED, limit: int = _MAX_STEPS
-    ) -> "Point":
+    ) -> "Projected":
         """At most `limit` Newton steps from y, until the scaled residuals are below `goal`."""
-        point, caution = Point(self, y), np.full(self.constraints.orbits.kinds, 1e-2)
+        point, caution = Projected(self, y), np.full(self.constraints.orbits.kinds, 1e-2)
         record, stalls = point.errors, np.zeros(len(caution))
         for _ in range(limit):
             active = (point.errors > goal) & (stalls < _MAX_STALLS)
@@ -118,7 +118,7 @@ class Projection:
         return point
 
 
-class Point:
+class Projected:
     """A Y, and the slack that goes with it."""
 
     def __init__(self, projection: Projection, y: Floats) -> None:
@@ -159,16 +159,16 @@ class Point:
         return self.projection.constraints.orbits.entries(parts)
 
     @property
-    def N(self) -> Blocks:
+    def N(self) -> BlockDiagonal:
         return list(map(compose, self.kept, self.vectors))
 
-    def step(self, caution: Floats, active: Bools, goal: float) -> tuple["Point", Floats]:
+    def step(self, caution: Floats, active: Bools, goal: float) -> tuple["Projected", Floats]:
         """The next point, and how far along its Newton direction each kind went."""
         constraints = self.projection.constraints
         direction = self._direction(caution, active, goal)
         slope, lengths = constraints.dot(self.gradient, direction), np.ones(len(active))
         for attempt in range(_MAX_BACKTRACKS + 1):
-            trial = Point(self.projection, self.y + lengths[constraints.kind] * direction)
+            trial = Projected(self.projection, self.y + lengths[constraints.kind] * direction)
             rise = trial.value - self.value
             failed = ~(rise <= 1e-4 * lengths * slope + self.noise)
             if not failed.any():
@@ -187,8 +187,8 @@ class Point:
 
         def apply(x: Floats) -> Floats:
             turned = zip(parts, constraints.matrix(x), strict=True)
-            blocks = [P @ (W * (P.mT @ X @ P)) @ P.mT for (P, W), X in turned]
-            return constraints.gather(blocks) + ridge * x
+            cones = [P @ (W * (P.mT @ X @ P)) @ P.mT for (P, W), X in turned]
+            return constraints.gather(cones) + ridge * x
 
         accuracy = np.clip(np.maximum(self.errors, _ratio(0.1 * goal, self.errors)), 1e-4, 1e-2)
         target = -self.gradient * (active[kind] & (most > 0))

@@ -9,14 +9,14 @@ from optvb.solvers.exchangeable.orbits import compose, eigh
 from optvb.solvers.exchangeable.projection import Constraints, Projection
 from optvb.solvers.exchangeable.trace import ACCEPTABLE, descend
 from optvb.solvers.monitor import Monitor
-from optvb.solvers.program import Blocks
+from optvb.solvers.program import BlockDiagonal
 from optvb.solvers.verify import SLACK_TOLERANCE
 
 _SLIVER = 1e-6
 
 
 @dataclass
-class Finding:
+class RemovableByKind:
     lower: Floats
     upper: Floats
     """For each kind, limits on α over all its strata."""
@@ -32,13 +32,15 @@ class Finding:
         return self.upper - self.lower <= self.allowed
 
 
-def removable(constraints: Constraints, B: Floats, early_stop: bool, monitor: Monitor) -> Finding:
+def removable(
+    constraints: Constraints, B: Floats, early_stop: bool, monitor: Monitor
+) -> RemovableByKind:
     """Limits on α that are within the tolerance times tr S, or that only decide whether α is."""
     orbits, A = constraints.orbits, constraints.A
     traces, variances = orbits.traces(B - A), orbits.traces(A)
     traces *= traces > SLACK_TOLERANCE * variances
     whole, main = _factors(constraints, B, traces)
-    found = Finding(
+    found = RemovableByKind(
         0 * traces, traces, monitor.tolerance * traces, B - A, np.zeros(len(constraints.a))
     )
     movable = [V @ V.mT for V in main]
@@ -58,13 +60,15 @@ def removable(constraints: Constraints, B: Floats, early_stop: bool, monitor: Mo
     return found
 
 
-def _factors(constraints: Constraints, B: Floats, traces: Floats) -> tuple[Blocks, Blocks]:
+def _factors(
+    constraints: Constraints, B: Floats, traces: Floats
+) -> tuple[BlockDiagonal, BlockDiagonal]:
     """V with S = VVᵀ, and V without the slivers that rounding and repair leave."""
     orbits, A = constraints.orbits, constraints.A
     roots = np.sqrt(orbits.scales(A, B))
     share = np.divide(traces, orbits.traces(B), out=np.full(len(traces), np.inf), where=traces > 0)
     whole, main = [], []
-    parts = orbits.scaled(B - A, 1 / roots), orbits.members, orbits.by_block(_SLIVER * share)
+    parts = orbits.scaled(B - A, 1 / roots), orbits.members, orbits.by_cone(_SLIVER * share)
     for S, rows, sliver in zip(*parts, strict=True):
         values, vectors = eigh(S)
         whole.append(roots[rows][:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None])
@@ -72,7 +76,9 @@ def _factors(constraints: Constraints, B: Floats, traces: Floats) -> tuple[Block
     return whole, main
 
 
-def _try_dual(found: Finding, constraints: Constraints, V: Blocks, y: Floats) -> None:
+def _try_dual(
+    found: RemovableByKind, constraints: Constraints, V: BlockDiagonal, y: Floats
+) -> None:
     """Adopt the best multiple of Y, for each kind whose upper limit that improves."""
     terms = [(v.mT @ v, v.mT @ Y @ v) for v, Y in zip(V, constraints.matrix(y), strict=True)]
     for scale in (1.0, 1.01, 2.0):

@@ -1,7 +1,7 @@
 """Any function of Schatten norms, by Douglas–Rachford splitting with Anderson acceleration.
 
 As in `solvers.splitting`, the objective is replaced by c · tr B + Σ ½μᵢ‖B‖ᵢ², whose weights follow
-its gradient. Each norm takes proximal steps on a copy of B's blocks, and a projection on the valid
+its gradient. Each norm takes proximal steps on a copy of B's cones, and a projection on the valid
 bounds ties the copies together. The trace and the Frobenius norm fit into that projection.
 
 An operator norm presses hard on a few kinds and not at all on the rest, so each kind has its own
@@ -22,7 +22,7 @@ from optvb.solvers.exchangeable.program import ReducedProgram
 from optvb.solvers.exchangeable.projection import SETTLED, Projection
 from optvb.solvers.exchangeable.prox import shrink
 from optvb.solvers.monitor import Monitor
-from optvb.solvers.program import Blocks
+from optvb.solvers.program import BlockDiagonal
 
 _PATIENCE = 400
 """Iterations without halving the error, after which the solver gives up."""
@@ -30,7 +30,7 @@ _STALLED = 30
 _RHO_RANGE = (1e-2, 1e12)
 
 
-def splitting(program: ReducedProgram, start: Blocks, monitor: Monitor) -> Iterator["State"]:
+def splitting(program: ReducedProgram, start: BlockDiagonal, monitor: Monitor) -> Iterator["State"]:
     """The iteration's state, whenever it is worth judging. It begins from a valid bound."""
     state = State(program, flat(start), monitor)
     # Extrapolating all kinds together suits a cap that still moves, and each alone one that stays.
@@ -61,11 +61,11 @@ def splitting(program: ReducedProgram, start: Blocks, monitor: Monitor) -> Itera
 
 
 class State:
-    """The point has a row for each norm with a copy. A row holds the cells of all blocks."""
+    """The point has a row for each norm with a copy. A row holds the cells of all cones."""
 
     def __init__(self, program: ReducedProgram, start: Floats, monitor: Monitor) -> None:
         self.program, self.orbits, self.monitor = program, program.orbits, monitor
-        stacks = [M for piece in program.pieces for M in piece.A_blocks]
+        stacks = [M for piece in program.pieces for M in piece.A_cones]
         self.A = flat(stacks)
         self.identity = flat(
             np.broadcast_to(np.eye(M.shape[1], dtype=bool), M.shape) for M in stacks
@@ -166,7 +166,7 @@ class State:
         factor = np.sqrt(np.clip((dual / self.rho + noise) / (primal + noise), 1 / 25, 25))
         return np.clip(self.rho * np.where((factor > 1 / 3) & (factor < 3), 1, factor), *_RHO_RANGE)
 
-    def bound(self) -> tuple[Blocks, float]:
+    def bound(self) -> tuple[BlockDiagonal, float]:
         """The entries of the valid bound at the last step, and its residual."""
         self._project(SETTLED)
         found = [point.projection.constraints.repair(point.slack) for point in self.projected]

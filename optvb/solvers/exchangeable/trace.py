@@ -9,7 +9,7 @@ from designs.arrays import Floats
 from optvb.solvers.exchangeable.frobenius import nearest_to_zero
 from optvb.solvers.exchangeable.orbits import eigh, flat
 from optvb.solvers.exchangeable.program import ReducedProgram
-from optvb.solvers.exchangeable.projection import Constraints, Point, Projection, each_piece
+from optvb.solvers.exchangeable.projection import Constraints, Projected, Projection, each_piece
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.solution import SLIVER, Solution
 
@@ -18,7 +18,7 @@ _ROUNDS = 40
 _GROWTH = 4.0
 
 
-def descend(start: Projection, monitor: Monitor) -> Iterator[tuple[Point, Floats]]:
+def descend(start: Projection, monitor: Monitor) -> Iterator[tuple[Projected, Floats]]:
     """From N = C, points of ever lower tr(VNVᵀ), each with its Y at the scale of the trace."""
     assert start.V is not None
     constraints, orbits, N = start.constraints, start.constraints.orbits, start.C
@@ -27,7 +27,7 @@ def descend(start: Projection, monitor: Monitor) -> Iterator[tuple[Point, Floats
     lengths = along / square
     y = np.zeros(len(constraints.a))
     for _ in range(_ROUNDS):
-        C = [n - t * c for n, t, c in zip(N, orbits.by_block(lengths), cost, strict=True)]
+        C = [n - t * c for n, t, c in zip(N, orbits.by_cone(lengths), cost, strict=True)]
         point = replace(start, C=C).solve(lengths[constraints.kind] * y, monitor, limit=60)
         found = point.y / lengths[constraints.kind]
         yield point, found
@@ -35,7 +35,7 @@ def descend(start: Projection, monitor: Monitor) -> Iterator[tuple[Point, Floats
             return
         # A kind whose step was too hard to solve tries a shorter one from where it was.
         solved = point.errors <= ACCEPTABLE
-        N = list(map(np.where, orbits.by_block(solved), point.N, N))
+        N = list(map(np.where, orbits.by_cone(solved), point.N, N))
         y = np.where(solved[constraints.kind], found, y)
         lengths *= np.where(solved, _GROWTH, _GROWTH**-2)
 

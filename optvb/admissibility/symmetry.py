@@ -22,7 +22,7 @@ _DIGITS = 11
 
 
 @dataclass(frozen=True, eq=False)
-class Likeness:
+class DesignSymmetry:
     """The cluster, stratum, type of cluster and kind of stratum of each of the n units."""
 
     cluster: Ints
@@ -89,7 +89,7 @@ class Likeness:
         return Symmetry.find(levels, cluster, np.zeros_like(members), traits, split)
 
 
-def likenesses(experiment: Experiment, covariates: Floats | None) -> list[Likeness]:
+def design_symmetries(experiment: Experiment, covariates: Floats | None) -> list[DesignSymmetry]:
     """The symmetries worth using, the largest first. `covariates` has a column for each unit.
 
     The second keeps each block apart, for a function that does not treat equal blocks alike.
@@ -116,8 +116,10 @@ def likenesses(experiment: Experiment, covariates: Floats | None) -> list[Likene
     kinds = [joint_codes(_contents(stratum, profile))]
     if design.blocks is not None and kinds[0].max() < stratum.max():
         kinds.append(stratum)
-    found = [Likeness(cluster, stratum, joint_codes(k, profile), k, strata, second) for k in kinds]
-    return [likeness for likeness in found if 2 * (likeness.type.max() + 1) <= design.n]
+    found = [
+        DesignSymmetry(cluster, stratum, joint_codes(k, profile), k, strata, second) for k in kinds
+    ]
+    return [symmetry for symmetry in found if 2 * (symmetry.type.max() + 1) <= design.n]
 
 
 def _clusters(structure: Structure) -> tuple[Ints | None, Strata | None]:
