@@ -1,0 +1,1 @@
+"""Every combination of the options of `optvb.effects` obeys the invariances, or is refused."""
