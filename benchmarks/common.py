@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import os
+import re
 import statistics
 import sys
 import time
@@ -85,6 +86,16 @@ def print_row(cells: Sequence[object], header: bool = False) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
     if header:
         print_row(["---"] * len(cells))
+
+
+def markdown_table(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def with_tables(page: str, tables: dict[str, str]) -> str:
+    """A page with each table between its `<!-- table: name -->` and the next `<!-- end -->`."""
+    marked = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+    return marked.sub(lambda found: f"{found[1]}\n{tables[found[2]]}\n\n{found[3]}", page)
 
 
 def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

@@ -1,4 +1,4 @@
-"""Large trials of three kinds, from design to interval: `python -m benchmarks.trials`.
+"""Large trials of four kinds, from design to interval: `python -m benchmarks.trials`.
 
 Each figure is from a fresh process, whose peak memory includes Python itself. The unit of time is
 one `eigh` of order 2,000.
@@ -55,6 +55,16 @@ def triples(estimator: str, covariates: int = 0) -> None:
     optvb.analyze(y, z, design, estimator=estimator, covariates=given, progress=False)
 
 
+def subgroups() -> None:
+    """A million rows, and the relative effect in each of five countries."""
+    rng = np.random.default_rng(0)
+    n = 1_000_000
+    data = pd.DataFrame({"user": np.arange(n), "z": rng.integers(2, size=n)})
+    data["country"] = rng.choice(list("ABCDE"), n)
+    data["y"] = rng.lognormal(size=n)
+    optvb.effects(data, outcome="y", treatment="z", by="country", relative=True)
+
+
 def india() -> None:
     """The trial of Imai, Jiang and Malani (2021), from its file."""
     contrasts = [("treated:1", "treated:0"), ("treated:1", "control:1")]
@@ -73,6 +83,7 @@ WORK: dict[str, Callable[[], None]] = {
     "300,000 units in triples, hajek": partial(triples, "hajek"),
     "300,000 units in triples, adjusted": partial(triples, "adjusted"),
     "300,000 units in triples, adjusted for two covariates": partial(triples, "adjusted", 2),
+    "1,000,000 rows, by and relative": subgroups,
 }
 if INDIA.exists():
     WORK["India's 418 villages, two contrasts"] = india

@@ -1,15 +1,14 @@
 """The tables of the atlas's page. The words around them are written by hand."""
 
 import math
-import re
 from typing import Any
 
 import pandas as pd
 
 from benchmarks.atlas.cases import SECTIONS, Row
 from benchmarks.atlas.published import FINDINGS
+from benchmarks.common import markdown_table, with_tables
 
-_MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _HEADINGS = {
     "paired": "paired",
     "blocked_neyman": "stratified",
@@ -22,11 +21,7 @@ def filled(page: str, table: pd.DataFrame) -> str:
     """The page, with each marked table drawn from these audits."""
     tables = {name: _section(rows, table) for name, rows in SECTIONS.items()}
     tables["published"] = _published(table)
-    return _MARKED.sub(lambda found: f"{found[1]}\n{tables[found[2]]}\n\n{found[3]}", page)
-
-
-def _markdown(header: list[str], rows: list[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+    return with_tables(page, tables)
 
 
 def _section(rows: list[Row], table: pd.DataFrame) -> str:
@@ -38,7 +33,9 @@ def _section(rows: list[Row], table: pd.DataFrame) -> str:
         for row in rows
         for size in row.sizes
     ]
-    return _markdown(["design", "n", *(_HEADINGS.get(name, name.upper()) for name in names)], lines)
+    return markdown_table(
+        ["design", "n", *(_HEADINGS.get(name, name.upper()) for name in names)], lines
+    )
 
 
 def _cell(cell: Any) -> str:
@@ -57,4 +54,4 @@ def _published(table: pd.DataFrame) -> str:
         [f.source, f.claim, str(len(f.cells(table))), "yes" if f.agrees(table) else "**no**"]
         for f in FINDINGS
     ]
-    return _markdown(["source", "finding", "cells", "agree"], rows)
+    return markdown_table(["source", "finding", "cells", "agree"], rows)

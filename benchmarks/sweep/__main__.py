@@ -16,6 +16,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.sweep import summary
 from benchmarks.sweep.cache import ROOT, Cache
 from benchmarks.sweep.cells import Cell, Effort, every_cell, is_screened, run
 
@@ -32,7 +33,16 @@ def arguments() -> argparse.Namespace:
     add("--cache", type=Path, default=ROOT / "build" / "sweep.jsonl")
     add("--stale", action="store_true", help="reuse cached cells though the code has changed")
     add("--quiet", action="store_true", help="print only the cells that fail or stay doubtful")
-    return parser.parse_args()
+    add(
+        "--write",
+        action="store_true",
+        help="save the default sample's tables, and rebuild the page",
+    )
+    add("--page", action="store_true", help="only rebuild the page from the saved tables")
+    options = parser.parse_args()
+    if options.write and options.patterns:
+        parser.error("--write is for the whole default sample, so leave out the patterns")
+    return options
 
 
 def in_words(figures: dict) -> str:
@@ -53,6 +63,9 @@ def in_words(figures: dict) -> str:
 
 def main() -> bool:
     options = arguments()
+    if options.page:
+        summary.write(None)
+        return True
     effort = Effort(options.factor, options.fewest, max(options.most, options.fewest))
     cache = Cache(options.cache, effort, options.stale)
     cells = [
@@ -73,6 +86,8 @@ def main() -> bool:
         rows.append(dict(zip(Cell._fields, cell, strict=True)) | figures)
     table = pd.DataFrame(rows)
     print(", ".join(f"{count} {name}" for name, count in table.verdict.value_counts().items()))
+    if options.write:
+        summary.write(summary.tables(table))
     return not (table.verdict == "fails").any()
 
 

@@ -27,6 +27,8 @@ from designs.arrays import Floats
 
 MAIN = ("hajek", "erl", "adjusted", WITH_COVARIATES)
 """The default estimators and the recommended one."""
+JUDGED = ("normal", "binary", "worst", "worst_level")
+"""The families of populations whose noise is normal."""
 
 
 class Cell(NamedTuple):
@@ -45,7 +47,7 @@ class Cell(NamedTuple):
     @property
     def is_judged(self) -> bool:
         """Whether its noise is normal, so that its quiet intervals must cover."""
-        return self.family in ("normal", "binary", "worst", "worst_level")
+        return self.family in JUDGED
 
     def __str__(self) -> str:
         return "/".join(self)

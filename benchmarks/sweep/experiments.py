@@ -366,6 +366,12 @@ def market_coins(more: int, larger: int) -> Experiment:
 
 
 @market
+def market_rare_coins(more: int, larger: int) -> Experiment:
+    links = _links(2 * more, larger)
+    return _market(designs.Bernoulli(links.shape[1], 0.1), links)
+
+
+@market
 def market_clusters(more: int, larger: int) -> Experiment:
     links = _links(more, larger)
     return _market(designs.ExposureDesign(links, phi="auto", rng=0, progress=False), links)
