@@ -39,6 +39,12 @@ class Workers:
                 f"client is {show(client)}. Give a dask.distributed.Client, or the address of a "
                 'scheduler, such as "tcp://127.0.0.1:8786".'
             )
+        if getattr(client, "status", None) in ("closing", "closed"):
+            raise InputError(
+                f"The Dask client is closed. Open another, or omit {option('client')}."
+            )
+        if getattr(client, "asynchronous", False):
+            raise InputError("The Dask client is asynchronous. Open one with asynchronous=False.")
 
     def map(self, jobs: Iterable[Callable[[], T]], count: int, ordered: bool = True) -> Iterator[T]:
         """The results of about `count` jobs, in order or else as they finish.

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from designs.arrays import Floats, Ints
 from designs.errors import InputError, counted, listing
+from designs.exposures.graphs import is_graph
 from designs.frames import as_pandas, is_foreign
 from designs.inputs import as_floats, unit_names
 
@@ -87,7 +88,7 @@ def _from_matrix(weights: Any) -> tuple[sparse.coo_array, pd.Index | None, pd.In
                 raise InputError(f"weights repeats {side} unit {repeated}. List each unit once.")
         if weights.size and all(isinstance(kind, pd.SparseDtype) for kind in weights.dtypes):
             weights = _stored_entries(weights)
-    if hasattr(weights, "adj"):
+    if is_graph(weights):
         raise InputError(f"weights is a network; ExposureDesign.from_graph takes those. {_FORMS}")
     if not sparse.issparse(weights):
         try:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import chain
-from numbers import Integral
+from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,24 @@ import pandas as pd
 from scipy import sparse
 
 from designs.arrays import Ints
-from designs.errors import InputError
+from designs.errors import InputError, counted, listing, warn
+from designs.frames import as_pandas, is_frame
 from designs.inputs import as_floats, match_labels
+
+_ENDS = {"source", "target"}
 
 
 def as_adjacency(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
-    """Ones at (i, j) where i is exposed to j, with no self-loops, and the nodes' labels."""
+    """Ones at (i, j) where i is exposed to j, with no self-loops, and the nodes' labels.
+
+    In every form, a tie of weight 0 is none, and any other weight counts as one whole tie.
+    """
     labels = None
-    if hasattr(graph, "adj") and hasattr(graph, "is_directed"):
-        matrix, labels = _from_networkx(graph)
+    table = as_pandas(graph, "graph") if is_frame(graph) else None
+    if is_graph(graph):
+        matrix, labels = _from_networkx(as_networkx(graph))
+    elif table is not None and set(table.columns) >= _ENDS and "source" not in table.index:
+        matrix, labels = _from_edges(table)
     elif sparse.issparse(graph):
         matrix = graph
     elif isinstance(graph, pd.DataFrame) and graph.shape[0] == graph.shape[1]:
@@ -26,11 +35,11 @@ def as_adjacency(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
         columns = match_labels(graph.columns, labels, "The adjacency matrix's header")
         matrix = as_floats(graph, "graph")[:, columns]
     else:
-        matrix = as_floats(graph, "graph")
+        matrix = as_floats(graph if table is None else table, "graph")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise InputError(
-            f"graph has shape {matrix.shape}. Give a networkx graph or a square adjacency matrix; "
-            "for a table of edges, use networkx.from_pandas_edgelist and add the isolated units."
+            f"graph has shape {matrix.shape}. Give a networkx graph, a square adjacency matrix, "
+            "or a table of edges with the columns source and target."
         )
     entries = sparse.coo_array(matrix)
     if not np.isfinite(entries.data).all():
@@ -40,6 +49,63 @@ def as_adjacency(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
     adjacency.eliminate_zeros()
     adjacency.data = adjacency.data.astype(np.float32)
     return adjacency, labels
+
+
+def is_graph(data: object) -> bool:
+    """Whether `data` is an object of some library for graphs."""
+    return any(hasattr(type(data), member) for member in ("is_directed", "edge_list", "isDirected"))
+
+
+def as_networkx(graph: Any) -> Any:
+    """A graph of networkx or igraph as one of networkx, without its ties of weight 0."""
+    if hasattr(graph, "to_networkx") and hasattr(graph, "vs"):
+        count = graph.vcount()
+        named = "name" in graph.vs.attributes()
+        graph = graph.to_networkx(**{"vertex_attr_hashable": "name"} if named else {})
+        if len(graph) < count:
+            raise InputError("Some vertices of the graph share a name. Give each its unit's id.")
+    if not hasattr(graph, "adjacency"):
+        raise InputError(
+            f"A {type(graph).__name__} cannot be read. Give a graph of networkx or igraph, or a "
+            "table of edges with the columns source and target."
+        )
+    if not any(chain.from_iterable(near.values() for _, near in graph.adjacency())):
+        return graph  # no tie has attributes, which is quick to see
+    keys = {"keys": True} if graph.is_multigraph() else {}
+    empty = [tie[:-1] for tie in graph.edges(data="weight", **keys) if _is_zero(tie[-1])]
+    if empty:
+        graph = graph.copy()
+        graph.remove_edges_from(empty)
+    return graph
+
+
+def _is_zero(weight: object) -> bool:
+    return isinstance(weight, Number | np.bool_) and weight == 0
+
+
+def _from_edges(table: pd.DataFrame) -> tuple[sparse.coo_array, pd.Index]:
+    """The units are the ids that occur, in ascending order. A source is exposed to its target."""
+    ends = pd.concat([table["source"], table["target"]]).to_numpy()
+    codes, ids = pd.factorize(ends, sort=True)
+    if (codes < 0).any():
+        rows = listing(table.index[(codes < 0).reshape(2, -1).any(axis=0)])
+        raise InputError(
+            f"The edge table lacks an end in row {rows}. Give both ends of every edge."
+        )
+    sources, targets = codes.reshape(2, -1)
+    ties = sources != targets
+    if "weight" in table.columns:
+        ties &= as_floats(table["weight"], "The edge table's weight column") != 0
+    pattern = ties[ties], (sources[ties], targets[ties])
+    matrix = sparse.csr_array(pattern, shape=(len(ids), len(ids)))
+    if matrix.nnz > 1 and not matrix.multiply(matrix.T).nnz:
+        warn(
+            f"The edge table has {counted(matrix.nnz, 'edge')}, and none is listed in both "
+            "directions. Each is taken to expose its source only. If they are mutual ties, list "
+            "each in both directions.",
+            kind="ties_listed_once",
+        )
+    return matrix.tocoo(), pd.Index(ids, tupleize_cols=False).infer_objects()
 
 
 def _from_networkx(graph: Any) -> tuple[sparse.coo_array, pd.Index]:

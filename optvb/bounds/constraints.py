@@ -210,6 +210,15 @@ def least_value(expression: Any, constraints: Sequence[Any], unit: float) -> flo
 
 
 def require_convex(program: Any) -> None:
+    """Refuse a program that the conic solvers cannot take. cvxpy's rules allow integers."""
+    from cvxpy.constraints import FiniteSet
+
+    if program.is_mixed_integer() or any(isinstance(c, FiniteSet) for c in program.constraints):
+        raise InputError(
+            "The objective or the constraints have a Boolean or integer variable, or a finite set, "
+            "so they are not convex. Solve once for each of its values, or let it range over an "
+            "interval."
+        )
     if not program.is_dcp():
         raise InputError(
             "cvxpy cannot confirm that the objective and the constraints are convex. Write them by "

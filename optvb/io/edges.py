@@ -1,5 +1,6 @@
 """What an edge file means: its source is exposed to its target's treatment."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy import sparse
 from designs.arrays import Floats, Ints
 from designs.bipartite.weights import Weights, require_edges
 from designs.errors import InputError, counted, listing
+from designs.exposures.graphs import as_networkx
 from designs.messages import as_flag, option
 from optvb.errors import warn
 from optvb.io.columns import find_ids
@@ -45,7 +47,8 @@ def as_edges(table: Table, source: str, target: str, *, undirected: bool) -> Edg
 
 
 def graph_table(graph: Any) -> Edges:
-    """The edges of a NetworkX graph, whose nodes are the units' ids."""
+    """The edges of a graph of networkx or igraph, whose nodes are the units' ids."""
+    graph = as_networkx(graph)
     ends = pd.DataFrame(list(graph.edges()), columns=list(ENDS), dtype=object)
     edges = Edges(frame_grid(ends, "The graph"))
     edges.directed = bool(graph.is_directed())
@@ -60,6 +63,11 @@ def read_network(edges: Table, ids: pd.Index) -> sparse.csr_array:
     except InputError:
         _refuse_shifted(edges, ids)
         raise
+    if edges.has("weight"):
+        with suppress(InputError):  # words such as "strong" are no weights of 0
+            tied = edges.numbers("weight") != 0
+            source = source[tied]
+            target = target[tied]
     proper = source != target
     pattern = np.ones(proper.sum(), dtype=bool), (source[proper], target[proper])
     adjacency = sparse.csr_array(pattern, shape=(len(ids), len(ids)))
@@ -72,7 +80,8 @@ def read_network(edges: Table, ids: pd.Index) -> sparse.csr_array:
         )
     if edges.has("weight"):
         warn(
-            f"{edges.place} has a column 'weight', but in a network every row is one whole edge.",
+            f"{edges.place} has a column 'weight', but in a network every row is one whole edge, "
+            "or none if its weight is 0.",
             kind="weights_ignored",
         )
     directed = edges.directed if isinstance(edges, Edges) else True

@@ -123,3 +123,10 @@ def test_a_job_that_the_cluster_gives_up_is_a_worker_error(client, monkeypatch):
     monkeypatch.setattr(client, "submit", cancelled)
     with pytest.raises(designs.WorkerError, match="The cluster lost"):
         list(Workers(client=client).map([int], 1))
+
+
+def test_a_closed_client_is_named(client):
+    with distributed.Client(client.scheduler.address, set_as_default=False) as closed:
+        pass
+    with pytest.raises(optvb.InputError, match="client is closed"):
+        optvb.optimize(network_problem(8), client=closed)

@@ -136,3 +136,16 @@ def test_an_interrupt_that_scs_catches_ends_the_call(monkeypatch, objective):
     monkeypatch.setattr(scs, "solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
         optvb.optimize(PROBLEM, objective, solver="scs")
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        lambda B, S: [B[0, 0] <= 9 * cp.Variable(boolean=True)],
+        lambda B, S: [B[0, 0] <= cp.Variable(integer=True)],
+        lambda B, S: [cp.FiniteSet(B[0, 0], [1, 2])],
+    ],
+)
+def test_whole_numbers_are_named_as_the_cause(constraints):
+    with pytest.raises(optvb.InputError, match="Boolean or integer variable"):
+        optvb.optimize(PROBLEM, constraints=constraints)
