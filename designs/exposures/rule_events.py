@@ -13,7 +13,7 @@ from designs.exposures.tallying import Urns, chance
 _MOST_REMEMBERED = 2**19
 
 
-class Model(NamedTuple):
+class RuleModel(NamedTuple):
     """A classical design and a mapping, as flat arrays."""
 
     starts: Ints
@@ -34,7 +34,7 @@ class Model(NamedTuple):
 
 
 @compiled
-def singles(model: Model, urns: Urns, rules: Rules, units: Ints, budget: Floats) -> Floats:
+def singles(model: RuleModel, urns: Urns, rules: Rules, units: Ints, budget: Floats) -> Floats:
     """Levels by the given units: the probabilities. It stops at the first NaN."""
     chances, chosen = np.zeros((len(model.masks), len(units))), np.empty((1, 2), np.int64)
     nothing_shared = np.zeros(len(model.urn), np.int64)
@@ -52,7 +52,7 @@ def singles(model: Model, urns: Urns, rules: Rules, units: Ints, budget: Floats)
 
 @inner
 def _add_private(
-    model: Model, level: int, unit: int, side: int, shared: Ints, steps: Ints, count: int
+    model: RuleModel, level: int, unit: int, side: int, shared: Ints, steps: Ints, count: int
 ) -> int:
     """Write steps from row `count` on for the clusters that only this event depends on."""
     for at in range(model.starts[unit], model.starts[unit + 1]):
@@ -87,7 +87,7 @@ def _by_urn(steps: Ints) -> Ints:
 
 @inner
 def _both(
-    model: Model,
+    model: RuleModel,
     urns: Urns,
     rules: Rules,
     events: tuple[int, ...],
@@ -124,7 +124,7 @@ def _both(
 
 
 @compiled(inline="always")
-def _in_common(model: Model, events: tuple[int, ...], scratch: Ints, common: Ints) -> int:
+def _in_common(model: RuleModel, events: tuple[int, ...], scratch: Ints, common: Ints) -> int:
     """Fill the first rows of `common`, and return their number. `scratch` is left at zero."""
     a, i, b, j = events
     starts, clusters, ties, count = model.starts, model.clusters, model.ties, 0
@@ -142,7 +142,13 @@ def _in_common(model: Model, events: tuple[int, ...], scratch: Ints, common: Int
 
 @compiled(nogil=True)
 def pairs(
-    model: Model, urns: Urns, rules: Rules, first: Floats, rows: Ints, columns: Ints, budget: Floats
+    model: RuleModel,
+    urns: Urns,
+    rules: Rules,
+    first: Floats,
+    rows: Ints,
+    columns: Ints,
+    budget: Floats,
 ) -> Floats:
     """Joint probabilities. Events that share no stratum get exactly the product of `first`.
 

@@ -46,7 +46,7 @@ class RuleProbabilities(LocalProbabilities):
         first_rule = np.searchsorted(self._rules.level, np.arange(len(self.levels) + 1))
         masks = np.bitwise_or.reduceat(_masks(self._rules), first_rule[:-1])
         fields = starts, clusters, ties, strata.stratum, urn, kind, degree, masks, first_rule
-        self._model = rule_events.Model(*map(_compact, fields))
+        self._model = rule_events.RuleModel(*map(_compact, fields))
         budget = np.array([_MOST_STATES, np.inf])
         chances = rule_events.singles(self._model, self._urns, self._rules, examples, budget)
         self.first = np.ascontiguousarray(np.minimum(chances, 1).T[kind])
@@ -133,7 +133,7 @@ def _masks(rules: Rules) -> Ints:
 
 
 def _ties(adjacency: sparse.csr_array, strata: Strata, urn: Ints) -> tuple[Ints, Ints, Ints]:
-    """The `starts`, `clusters` and `ties` of a `Model`."""
+    """The `starts`, `clusters` and `ties` of a `RuleModel`."""
     membership = one_hot(strata.cluster, len(strata.stratum))
     matrix = 2 * (adjacency @ membership) + membership
     matrix.sort_indices()
