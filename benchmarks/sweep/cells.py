@@ -16,6 +16,7 @@ from benchmarks.sweep.analyses import (
     ESTIMATOR_NAMES,
     WITH_COVARIATES,
     Analysis,
+    Interval,
     MarketAnalysis,
     is_linear,
 )
@@ -95,7 +96,7 @@ def is_screened(cell: Cell) -> bool:
     if cell.population == "bias":
         return True
     if cell.question != "effect":
-        share = (0.12 if base else 0.03) if main else 0.008 * base
+        share = (0.08 if base else 0.015) if main else 0.005 * base
     elif cell.population.startswith(("rare", "skewed")):
         share = float(base and cell.estimator in ("hajek", "erl", "adjusted")) / 2
     elif cell.family == "binary" and not cell.estimator.endswith("logistic"):
@@ -103,7 +104,7 @@ def is_screened(cell: Cell) -> bool:
     elif main:
         share = float(base or not cell.population.endswith("-2"))
     else:
-        share = float(base and not cell.population.endswith("-2")) or 0.04
+        share = float(base and not cell.population.endswith("-2")) or 0.03
     return seeded(*cell).random() < share
 
 
@@ -155,10 +156,30 @@ def _coverage(cell: Cell, effort: Effort) -> dict[str, object]:
         partial(analysis.intervals, question.outcomes) if cell.question == "effect" else None,
         analysis.warnings(question),
     )
-    if cell.is_judged:
+    # Many estimators coincide, as most regressions do under equal chances. One run serves them all.
+    first = [coverage.attempt(subject, z) for z in laboratory.assignments(0, 3)]
+    key = (cell.question, cell.population, effort, subject.warnings, *map(_rounded, first))
+    known = _measured(laboratory)
+    if key not in known or None in first:
+        known[key] = _measure(subject, effort, cell.is_judged)
+    return known[key]
+
+
+def _measure(subject: coverage.Subject, effort: Effort, is_judged: bool) -> dict[str, object]:
+    if is_judged:
         return coverage.measure(subject, effort.fewest, effort.most)
-    draws = 3 * effort.fewest
+    draws = 2 * effort.fewest
     return coverage.measure(subject, draws, draws) | {"verdict": "reported"}
+
+
+@lru_cache(maxsize=1)
+def _measured(laboratory: Laboratory) -> dict[tuple, dict[str, object]]:
+    """The figures of an experiment's cells so far, by their first few intervals."""
+    return {}
+
+
+def _rounded(found: Interval | None) -> tuple | None:
+    return found and (f"{found.estimate:.7g} {found.high:.7g}", found.warnings)
 
 
 def _bias(cell: Cell, effort: Effort) -> dict[str, object]:

@@ -40,6 +40,14 @@ class Subject:
     """Those that come from the design alone."""
 
 
+def attempt(subject: Subject, assignment: Ints) -> Interval | None:
+    """One assignment's interval, or None if it is refused, as when an exposure is empty."""
+    try:
+        return subject.interval(assignment)
+    except optvb.InputError:
+        return None
+
+
 class Simulation:
     """The intervals so far, and the warnings of those that were analysed one by one.
 
@@ -116,9 +124,7 @@ class Simulation:
     def _analyse(self, draw: int) -> None:
         if draw in self._warnings:
             return
-        try:
-            found = self._subject.interval(self._subject.assignments(draw, draw + 1)[0])
-        except optvb.InputError:  # as when an exposure is empty
+        if (found := attempt(self._subject, self._subject.assignments(draw, draw + 1)[0])) is None:
             self._rows[draw] = np.nan
             self._warnings[draw] = frozenset()
             return
