@@ -18,12 +18,11 @@ from designs.inputs import labels_of
 from designs.messages import in_python, option
 from optvb.advice import Advice, Stage
 from optvb.inference.observation import Observation
+from optvb.inference.rare import FEWEST_REVIEWED
 
 ROWS = Stage()
 OBSERVED = Stage()
 
-FEWEST_REVIEWED = 20
-"""Smaller experiments are analysed under each of their assignments, to study a method."""
 _UNEQUAL = 1.6
 """Kish's design effect of the weights 1/π, from which Hájek's interval can fail."""
 _SOMEWHAT_UNEQUAL = 1.25

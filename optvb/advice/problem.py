@@ -89,7 +89,7 @@ def too_few_to_tune(
 @MOMENTS.check("design_caveat")
 def design_caveat(experiment: Experiment, found: Moments, chances: ExposureProbabilities) -> Advice:
     """The design has something to say of every analysis."""
-    if caveat := experiment.design._caveat:
+    if caveat := experiment.design.caveat:
         yield caveat
 
 

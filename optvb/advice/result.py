@@ -5,6 +5,8 @@ uncertainty, and the result. The thresholds were chosen by simulation, and
 `python -m benchmarks.calibration` measures them.
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from designs.arrays import Floats
@@ -12,9 +14,10 @@ from designs.errors import counted, listing, show
 from designs.inputs import unit_names
 from designs.messages import in_python, option
 from optvb.advice import Advice, Stage
-from optvb.advice.data import FEWEST_REVIEWED, within_exposures
+from optvb.advice.data import within_exposures
 from optvb.inference.estimate import FEW_DF, Uncertainty
 from optvb.inference.observation import Observation
+from optvb.inference.rare import FEW_EVENTS, FEWEST_REVIEWED
 from optvb.inference.result import Answer, Result
 from optvb.inference.variance import quadratic_form
 from optvb.matrices import Form
@@ -22,8 +25,11 @@ from optvb.matrices import Form
 RESULT = Stage()
 
 _RARE = 0.15
-_FEW_EVENTS = 8
 _FEW_EXTREMES = 15
+_WIDENED = (
+    "The interval is therefore widened, by Wilson's limits for each arm combined as by Newcombe, "
+    "and the p-value follows it."
+)
 
 
 @RESULT.check("single_member")
@@ -83,7 +89,11 @@ def zero_variance(data: Observation, Q: Form, found: Uncertainty, result: Result
     if found.variance == 0:
         yield (
             "The standard error is zero, because the observed outcomes do not vary in any way "
-            "that the bound can see. Do not read the interval or the p-value as certainty."
+            "that the bound can see. "
+        ) + (
+            f"The outcome is taken for a rare event. {_WIDENED}"
+            if result.interval == "wilson"
+            else "Do not read the interval or the p-value as certainty."
         )
 
 
@@ -99,14 +109,30 @@ def few_df(data: Observation, Q: Form, found: Uncertainty, result: Result) -> Ad
 
 @RESULT.check("rare_outcome")
 def rare_outcome(data: Observation, Q: Form, found: Uncertainty, result: Result) -> Advice:
-    if _is_unremarked(data, found) and (message := _rare(data)):
-        yield message
+    """Few units or clusters of some exposure differ from the usual outcome."""
+    is_widened = result.interval == "wilson" and found.variance > 0  # else `zero_variance` says so
+    if not (is_widened or (_is_unremarked(data, found) and _is_rare(data))):
+        return
+    usual, counts = _events(data)
+    level = min(counts, key=counts.__getitem__)
+    remedy = (
+        _WIDENED
+        if is_widened
+        else "The interval is not widened, as it would be for a difference or ratio of the shares "
+        "of a 0/1 outcome, and can cover far less often than it should. Check it with "
+        f"{in_python('optvb.simulate')}, or test with {in_python('optvb.randomization_test')}."
+    )
+    yield (
+        f"The outcome is rare: it differs from {usual:g} in {counted(counts[level], data.noun)} "
+        f"with exposure {show(level)}. With fewer than {FEW_EVENTS}, the standard error is often "
+        f"too small. {remedy}"
+    )
 
 
 @RESULT.check("skewed_outcome")
 def skewed_outcome(data: Observation, Q: Form, found: Uncertainty, result: Result) -> Advice:
     """A few extreme outcomes make the standard error."""
-    if not _is_unremarked(data, found) or _rare(data):
+    if result.interval == "wilson" or not _is_unremarked(data, found) or _is_rare(data):
         return
     residuals = found.linearized.residuals
     if found.linearized.source is None:
@@ -162,24 +188,19 @@ def _is_unremarked(data: Observation, found: Uncertainty) -> bool:
     return bool(enough and found.variance > 0 and not _is_few(found.df))
 
 
-def _rare(data: Observation) -> str | None:
-    usual = np.median(data.outcomes)
+def _is_rare(data: Observation) -> bool:
+    share = np.mean(data.outcomes != np.median(data.outcomes))
+    return bool(0 < share < _RARE and min(_events(data)[1].values()) < FEW_EVENTS)
+
+
+def _events(data: Observation) -> tuple[float, dict[Hashable, int]]:
+    """The usual outcome, and how many units or clusters of each exposure have another."""
+    usual = float(np.median(data.outcomes))
     events = data.outcomes != usual
-    if not 0 < events.mean() < _RARE:
-        return None
-    counts = {
+    return usual, {
         level: len(np.unique(data.members[events & (data.blocks == k)]))
         for k, level in enumerate(data.experiment.estimand.contrast)
     }
-    level = min(counts, key=counts.__getitem__)
-    if counts[level] >= _FEW_EVENTS:
-        return None
-    return (
-        f"The outcome is rare: it differs from {usual:g} in {counted(counts[level], data.noun)} "
-        f"with exposure {show(level)}. With fewer than {_FEW_EVENTS}, the standard error is often "
-        "too small, and the interval can cover far less often than it should. Check it with "
-        f"{in_python('optvb.simulate')}, or test with {in_python('optvb.randomization_test')}."
-    )
 
 
 def _spread(values: Floats) -> float:

@@ -92,7 +92,7 @@ class Bound(Displayed):
 
     def _certify(self, problem: Problem, matrix: Matrix, name: str, **proved: Any) -> None:
         self._problem, self._matrix, self._name = problem, matrix, name
-        caveat = problem.design._caveat if problem.design else None
+        caveat = problem.design.caveat if problem.design else None
         if caveat and caveat not in (notes := proved.get("notes", ())):
             proved["notes"] = (*notes, caveat)
         self._certificate = Certificate(
@@ -222,7 +222,7 @@ class Bound(Displayed):
 
     def _require_estimable(self) -> Experiment:
         self._require_valid()
-        return self.problem._require_experiment()
+        return self.problem.experiment
 
     def _form(self, observed: Bools) -> Form:
         """Q = B / π on the observed entries of the stack, whose form estimates the bound."""

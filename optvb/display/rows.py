@@ -98,7 +98,12 @@ def interval_notes(kind: object) -> list[str]:
     """How an interval was found, if it is not the estimate plus or minus a margin."""
     inverted = "A divisor is uncertain, so the interval and p-value come from inverting a test."
     unbounded = "The divisor cannot be told from zero, so the interval is unbounded."
-    return {"inverted": [inverted], "unbounded": [inverted, unbounded]}.get(str(kind), [])
+    wilson = (
+        "The outcome is a rare event, so the interval and p-value come from Wilson's limits for "
+        "each arm at its effective sample size, combined by Newcombe's method."
+    )
+    notes = {"inverted": [inverted], "unbounded": [inverted, unbounded], "wilson": [wilson]}
+    return notes.get(str(kind), [])
 
 
 def _table_notes(row: dict[Any, Any]) -> list[str]:

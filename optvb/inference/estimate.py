@@ -81,7 +81,7 @@ def linearize(problem: Problem, draws: Draws, y: Floats, weights: Floats) -> Lin
 
     `weights` are the estimator's own, which are all that an exact variance needs.
     """
-    experiment = problem._require_experiment()
+    experiment = problem.experiment
     estimator = experiment.estimator
     if not problem._provenance.linearized:
         # A ratio follows a shift exactly, so take the shift out before it costs digits.

@@ -6,6 +6,7 @@ A set is a function of the critical value, so that it gives intervals at any lev
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 WEAK = 104.7
 """A divisor is weak if its squared t statistic is smaller. See Lee et al. (2022), for take-up."""
@@ -45,7 +46,7 @@ class Limits(ABC):
 class Wald(Limits):
     """The estimate, plus or minus a multiple of its standard error."""
 
-    def at(self, critical: float) -> tuple[float, float]:
+    def at(self, critical: Any) -> tuple[Any, Any]:
         margin = critical * self.std_error
         return self.estimate - margin, self.estimate + margin
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError, counted, listing
-from designs.exposures.carryover import CarryoverExposure
 from designs.inputs import as_column, as_floats, joint_codes, labels_of, unit_names
 from designs.messages import option
 from optvb.errors import EmptyExposureError
@@ -43,7 +42,7 @@ class Observation:
 
     @property
     def estimator(self) -> Estimator:
-        return self.problem._require_experiment().estimator
+        return self.problem.experiment.estimator
 
     @property
     def blocks(self) -> Ints:
@@ -84,7 +83,7 @@ class Observation:
             chances = estimand.probabilities[:, inside]
             estimand = replace(estimand, units=estimand.units[inside], probabilities=chances)
         else:
-            estimand = own._require_experiment().estimand
+            estimand = own.experiment.estimand
         observed = self.observed.reshape(-1, len(inside))[:, inside].ravel()
         kept = members[self.units]
         part = replace(
@@ -104,7 +103,7 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: Matrix) -> Ob
 
     An outcome may be missing only if neither the estimator nor the quadratic `form` uses it.
     """
-    experiment = problem._require_experiment()
+    experiment = problem.experiment
     design, estimand = experiment.design, experiment.estimand
     labels = experiment.labels_for(outcome=labels_of(outcome), assignment=labels_of(assignment))
     if np.ndim(outcome) == 2:
@@ -168,7 +167,7 @@ def _undefined(experiment: Experiment, exposures: Ints) -> str:
             "No block shows the contrasted exposures together, so they cannot be compared within "
             f"blocks. Use {option('estimator', 'hajek')}."
         )
-    if isinstance(experiment.exposure, CarryoverExposure) and experiment.exposure.lags:
+    if experiment.exposure.lags:
         lags = experiment.exposure.lags
         return (
             f"With a carryover of {counted(lags, 'period')}, no period got exposure "

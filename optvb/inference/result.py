@@ -17,6 +17,7 @@ from optvb.display.card import Card
 from optvb.display.export import Exportable
 from optvb.display.rows import basis_notes, interval_notes
 from optvb.inference.limits import Limits, Wald
+from optvb.inference.rare import Widened
 
 COVERAGE_CAVEAT = "The interval is asymptotic: the certificate proves the bound, not the coverage."
 
@@ -91,6 +92,19 @@ class Result(Exportable):
     _caveat: ClassVar[str] = COVERAGE_CAVEAT
 
     @property
+    def interval(self) -> str:
+        """How the interval was found: "wald" is the estimate plus or minus a margin.
+
+        "wilson" is widened for a rare event. A ratio with an uncertain divisor has "inverted", or
+        "unbounded" if inverting its test gave that.
+        """
+        if self._limits is None or isinstance(self._limits, Wald):
+            return "wald"
+        if not all(map(math.isfinite, self.conf_int())):
+            return "unbounded"
+        return "wilson" if isinstance(self._limits, Widened) else "inverted"
+
+    @property
     def statistic(self) -> float:
         """The t statistic of the test of no effect: as a rule, the estimate over its error."""
         if self._limits is not None and not isinstance(self._limits, Wald):
@@ -113,7 +127,8 @@ class Result(Exportable):
         tuple of float
             Its lower and upper ends.
         """
-        return (self._limits or Wald(self.estimate, self.std_error)).at(self._critical)
+        low, high = (self._limits or Wald(self.estimate, self.std_error)).at(self._critical)
+        return float(low), float(high)
 
     def tidy(self) -> pd.DataFrame:
         """Put the result in a table, with the columns of R's estimatr in snake case.
@@ -122,7 +137,7 @@ class Result(Exportable):
         -------
         pandas.DataFrame
             One row, with `term`, `estimate`, `std_error`, `statistic`, `p_value`, `conf_low`,
-            `conf_high`, `df` and `outcome`.
+            `conf_high`, `df` and `outcome`. If the interval is not Wald's, `interval` names it.
         """
         low, high = self.conf_int()
         row = {
@@ -136,11 +151,16 @@ class Result(Exportable):
             "df": self.df,
             "outcome": self.outcome,
         }
-        return pd.DataFrame([row])
+        return pd.DataFrame([row | self._labels])
 
     @property
     def _critical(self) -> float:
         return float(critical_value(self.df, self.confidence_level))
+
+    @property
+    def _labels(self) -> dict[str, str]:
+        """The columns that not every result has."""
+        return {} if self.interval == "wald" else {"interval": self.interval}
 
     @property
     def _method(self) -> str:
@@ -148,7 +168,8 @@ class Result(Exportable):
 
     def _card(self) -> Card:
         title = f"{self.outcome}: {self.term}, by {self._method}"
-        notes = [self._adjustment, self._hint, str(self.certificate), self._caveat]
+        notes = [*interval_notes(self.interval), self._adjustment, self._hint]
+        notes += [str(self.certificate), self._caveat]
         return Card(title, table=self._figures(), notes="\n".join(filter(None, notes)))
 
     @property
@@ -172,6 +193,7 @@ class Result(Exportable):
             "p_value": self.p_value,
             "basis": self.certificate.basis,
             "linearized": self.certificate.linearized,
+            **self._labels,
         }
 
     def _footnotes(self) -> list[str]:
@@ -188,7 +210,7 @@ class Result(Exportable):
                 "The estimate of the bound was negative, so the standard error comes from the "
                 "positive part of its quadratic form."
             )
-        return [*notes, self._design_caveat] if self._design_caveat else notes
+        return [*notes, *filter(None, [self._design_caveat]), *interval_notes(self.interval)]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -210,20 +232,9 @@ class Answer(Result):
     _limits: Limits
 
     @property
-    def interval(self) -> str:
-        """How the interval was found: "wald", "inverted", or "unbounded" if inverting gave that."""
-        if isinstance(self._limits, Wald):
-            return "wald"
-        return "inverted" if all(map(math.isfinite, self.conf_int())) else "unbounded"
-
-    @property
     def rejected(self) -> tuple[float, float] | None:
         """The range of values that the test rejects, if an unbounded interval has such a gap."""
         return self._limits.gap(self._critical)
-
-    def tidy(self) -> pd.DataFrame:
-        """One row, with the columns of `Result.tidy` and those that name the question."""
-        return super().tidy().assign(**self._labels)
 
     @property
     def _labels(self) -> dict[str, str]:
@@ -233,11 +244,4 @@ class Answer(Result):
     def _card(self) -> Card:
         card = super()._card()
         within = "" if self.subgroup is None else f", {self.subgroup}"
-        notes = "\n".join([*interval_notes(self.interval), card.notes])
-        return replace(card, title=f"{card.title} ({self.quantity}{within})", notes=notes)
-
-    def _row(self) -> dict[str, Any]:
-        return super()._row() | self._labels
-
-    def _footnotes(self) -> list[str]:
-        return [*super()._footnotes(), *interval_notes(self.interval)]
+        return replace(card, title=f"{card.title} ({self.quantity}{within})")

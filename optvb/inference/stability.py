@@ -38,9 +38,7 @@ def design_factor(problem: Problem, B: Matrix, sweep: Sweep) -> float:
         "The limit on the mean squared error",
         f"Use fewer {option('draws')}, or a smaller version of the design.",
     )
-    batches = list(
-        sweep.map(partial(_observed, problem._require_experiment(), conditional), "stability")
-    )
+    batches = list(sweep.map(partial(_observed, problem.experiment, conditional), "stability"))
     seen = np.vstack([flags for (flags, _), _ in batches]).astype(float)
     chances = np.concatenate([weights * defined for (_, defined), weights in batches])
     chances /= chances.sum()

@@ -7,9 +7,12 @@ from optvb.inference.result import critical_value
 
 
 def performance(found: Floats, truth: float, level: float) -> dict[str, float]:
-    """From a row for each draw, with the fields of `Numbers`."""
-    effect, raw, variance, df = found.T
-    count, half = len(found), critical_value(df, level) * np.sqrt(variance)
+    """From a row for each draw, with the columns of `Trials.intervals`."""
+    effect, raw, variance, df = found.T[:4]
+    half = critical_value(df, level) * np.sqrt(variance)
+    low, high = found.T[4:] if found.shape[1] > 4 else (effect - half, effect + half)
+    count = len(found)
+    slack = 1e-13 * abs(truth)
     raw_variance = np.where(np.isnan(raw), variance, raw)
     terms = {
         "bias": effect - truth,
@@ -17,9 +20,9 @@ def performance(found: Floats, truth: float, level: float) -> dict[str, float]:
         "mean_variance": raw_variance,
         "negative_share": ~(raw >= 0),
         # An interval of no width around an estimate with no error covers, whatever the rounding.
-        "coverage": np.abs(effect - truth) <= half + 1e-13 * abs(truth),
-        "width": 2 * half,
-        "power": np.abs(effect) > half,
+        "coverage": (low - slack <= truth) & (truth <= high + slack),
+        "width": high - low,
+        "power": (low > 0) | (high < 0),
     }
     row = {"truth": truth}
     for name, values in terms.items():

@@ -1,6 +1,7 @@
 """Analyze many simulated experiments at once, by the same route as `Bound.estimate`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from optvb.bounds.bound import Bound
 from optvb.estimators.base import Draws
 from optvb.inference.estimate import linearize, uncertainty
 from optvb.inference.forms import Forms
+from optvb.inference.limits import Wald
+from optvb.inference.rare import Widened, rare_means
 from optvb.inference.result import critical_value
 from optvb.matrices import Form
 from optvb.problem.problem import Problem
@@ -43,7 +46,7 @@ class Trials:
 
     def intervals(self, assignments: Ints, level: float) -> Floats:
         """The same four columns, and then the two ends of the interval at a confidence level."""
-        experiment = self.problem._require_experiment()
+        experiment = self.problem.experiment
         order = len(self.theta)
         groups = experiment.linked_blocks if experiment.clusters is None else experiment.clusters
         absorbed = experiment.estimator.block_count
@@ -57,7 +60,7 @@ class Trials:
         return np.vstack([self._chunk(chunk, forms, level) for chunk in chunks])
 
     def _chunk(self, assignments: Ints, forms: Forms | None, level: float) -> Floats:
-        experiment = self.problem._require_experiment()
+        experiment = self.problem.experiment
         exposures = experiment.exposures(assignments)
         seen = np.hstack([exposures == exposure for exposure in experiment.levels])
         weights = seen * np.tile(experiment.weights(assignments, exposures), len(experiment.levels))
@@ -81,6 +84,12 @@ class Trials:
     ) -> Floats:
         found = uncertainty(linearize(self.problem, draws, y, weights), Q)
         estimate = found.linearized.estimate
-        margin = critical_value(found.df, level) * np.sqrt(found.variance)
-        ends = estimate - margin, estimate + margin
+        critical = critical_value(found.df, level)
+        narrow = Wald(estimate, np.sqrt(found.variance))
+        ends: Any = narrow.at(critical)
+        if events := rare_means(self.problem.experiment, draws, y):
+            rare, means = events
+            terms = list(zip(draws.estimand.coefficients, means, strict=True))
+            wide = Widened(estimate, narrow.std_error, narrow, terms)
+            ends = np.where(rare, wide.at(critical), ends)
         return np.stack([estimate, found.raw, found.variance, found.df, *ends], axis=-1)

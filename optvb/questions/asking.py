@@ -16,7 +16,6 @@ import numpy as np
 
 from designs.arrays import Bools, Floats
 from designs.errors import InputError
-from designs.exposures.mappings import OwnArm
 from designs.messages import option
 from optvb.advice.data import OBSERVED
 from optvb.advice.hints import hint_to_adjust
@@ -24,9 +23,10 @@ from optvb.advice.result import RESULT
 from optvb.certificate import Certificate
 from optvb.errors import concerning
 from optvb.inference.estimate import Linearized, Uncertainty, uncertainty
-from optvb.inference.limits import Wald, of_sum
+from optvb.inference.limits import Limits, of_sum
 from optvb.inference.observation import Observation
-from optvb.inference.result import Answer, Result
+from optvb.inference.rare import Widened
+from optvb.inference.result import Answer, Result, critical_value
 from optvb.matrices import Form
 from optvb.problem.problem import Problem
 from optvb.questions.measure import Measure
@@ -82,7 +82,7 @@ def answers(
 
 def require_answerable(problem: Problem, measure: Measure) -> None:
     """Refuse an estimator whose linearization cannot carry more than the plain effect."""
-    estimator = problem._require_experiment().estimator
+    estimator = problem.experiment.estimator
     if not estimator.linearizable:
         raise InputError(
             f"This question needs a built-in estimator, such as {option('estimator', 'hajek')}, "
@@ -120,6 +120,9 @@ class _Solved:
     result: Result
     group: Subgroup
     found: Uncertainty
+    narrow: Limits
+    limits: Limits
+    """`narrow`, unless they were widened for a rare event."""
 
     @cached_property
     def residuals(self) -> Floats:
@@ -187,14 +190,24 @@ class Inquiry:
             "adjusted_for": data.estimator.adjusted_for,
             "estimand": data.estimator.average(data.draws.estimand),
         }
-        if is_plain:
+        narrow, divisor = expression.limits(found)
+        limits = self._choose(narrow, self._measure.widen(narrow, expression, group), found)
+        if not is_plain:
+            result: Result = self._answer(
+                found, subgroup=name, divisor=divisor, _limits=limits, **fields
+            )
+        elif limits is narrow:
             result = found.result(Result, **self._labels, **fields)
             result = replace(result, _hint=hint_to_adjust(data, group.Q, result))
         else:
-            limits, divisor = expression.limits(found)
-            result = self._answer(found, subgroup=name, divisor=divisor, _limits=limits, **fields)
+            result = found.result(Result, _limits=limits, **self._labels, **fields)
         RESULT.review(data, group.Q, found, result)
-        return _Solved(result, group, found)
+        return _Solved(result, group, found, narrow, limits)
+
+    def _choose(self, narrow: Limits, wide: Limits, found: Uncertainty) -> Limits:
+        """The wider limits, unless the interval is unbounded already."""
+        ends = narrow.at(float(critical_value(found.df, self._level)))
+        return wide if all(map(math.isfinite, ends)) else narrow
 
     def _subgroup(self, members: Bools | None) -> Subgroup:
         """It has a problem of its own if its estimator differs from that of all the units."""
@@ -234,15 +247,17 @@ class Inquiry:
         both = Linearized(a.estimate - b.estimate, residuals)
         variance = raw if raw >= 0 else uncertainty(both, self._positive_part).variance
         found = Uncertainty(both, self._Q, raw, variance, self._joint_df(first, second))
-        terms = [
-            (sign, r._limits or Wald(r.estimate, r.std_error)) for sign, r in [(1.0, a), (-1.0, b)]
-        ]
+        error = math.sqrt(variance)
+        limits = of_sum(both.estimate, error, [(1, first.narrow), (-1, second.narrow)])
+        if "wilson" in (a.interval, b.interval):
+            wide = Widened(both.estimate, error, limits, [(1, first.limits), (-1, second.limits)])
+            limits = self._choose(limits, wide, found)
         answer = self._answer(
             found,
             counts={level: count + b.counts[level] for level, count in a.counts.items()},
             subgroup=name,
             is_difference=True,
-            _limits=of_sum(both.estimate, math.sqrt(variance), terms),
+            _limits=limits,
         )
         # Each subgroup has had the rest of the advice.
         RESULT.only("negative_variance", "zero_variance").review(self._data, self._Q, found, answer)
@@ -252,7 +267,7 @@ class Inquiry:
         """Welch's, unless the subgroups share their sources of error; then the smaller."""
         experiment = self._data.experiment
         a, b = first.result, second.result
-        shared = not isinstance(experiment.exposure, OwnArm)
+        shared = experiment.exposure.interferes
         if (clusters := experiment.clusters) is not None:
             overlap = np.isin(clusters[first.group.data.units], clusters[second.group.data.units])
             shared |= bool(overlap.any())
@@ -280,7 +295,7 @@ class Inquiry:
             "estimator": experiment.estimator.name,
             "bound": self._bound._name,
             "certificate": self._bound.certificate,
-            "_design_caveat": experiment.design._caveat,
+            "_design_caveat": experiment.design.caveat,
         }
 
     @cached_property
@@ -292,8 +307,8 @@ def _require_variance(found: Uncertainty, data: Observation) -> None:
     if not math.isnan(found.variance):
         return
     design = data.experiment.design
-    if design.support_size <= 2 and design._caveat:
-        raise InputError("There is no standard error. " + design._caveat)
+    if design.support_size <= 2 and design.caveat:
+        raise InputError("There is no standard error. " + design.caveat)
     raise InputError(
         "The residuals say nothing about this bound: each exposure has a single unit or "
         "cluster, or no more than it has coefficients to fit, or the bound depends on the "

@@ -10,6 +10,7 @@ from designs.errors import InputError
 from designs.messages import option
 from optvb.inference.estimate import Linearized, Uncertainty, combination
 from optvb.inference.limits import WEAK, Fieller, Limits, Wald, of_sum
+from optvb.inference.rare import Widened, WidenedRatio, rare_means
 from optvb.inference.variance import quadratic_form
 from optvb.questions.subgroup import Subgroup, correction
 
@@ -33,6 +34,8 @@ class Expression:
         The sets come from inverting the test wherever a divisor is weak. All the variances take
         the form and the correction that `found` has for the estimate itself.
         """
+        if self.divisor is None and not self.ratios:
+            return Wald(float(self.estimate.estimate), math.sqrt(found.variance)), None
         factor = correction(found.variance, found.Q, self.estimate.residuals)
 
         def error(of: Linearized) -> float:
@@ -123,6 +126,28 @@ class Measure:
             divisor = effect(outcome * (self.take_up - 1), self.take_up - 1)
             _require_divisor(divisor, outcome, "The compliers' control mean", "relative")
         return Expression(top.over(divisor), divisor)
+
+    def widen(self, narrow: Limits, expression: Expression, group: Subgroup) -> Limits:
+        """The limits, widened if the outcome is a rare event and the measure allows for that."""
+        data = group.data
+        if self.denominator is not None or (self.take_up is not None and self.control is not None):
+            return narrow
+        if (found := rare_means(data.experiment, data.draws, data.outcomes, self.weights)) is None:
+            return narrow
+        coefficients = data.experiment.estimand.coefficients
+        figures = narrow.estimate, narrow.std_error, narrow
+
+        def terms(weights: Floats) -> list[tuple[float, Limits]]:
+            return list(zip(weights, found[1], strict=True))
+
+        if self.control is None:
+            divisor = 1 if expression.divisor is None else expression.divisor.estimate
+            return Widened(*figures, terms(coefficients / divisor))
+        # A relative effect is a ratio of positive means, if the contrast subtracts the control's.
+        below = np.maximum(-coefficients, 0)
+        if data.outcomes.min() < 0 or not np.allclose(below, below.sum() * self.control):
+            return narrow
+        return WidenedRatio(*figures, terms(coefficients + below), terms(self.control), below.sum())
 
     def _of_means(self, group: Subgroup, outcome: Floats, coefficients: Floats) -> Expression:
         means = group.means(outcome, 1.0, self.weights)

@@ -51,8 +51,9 @@ def outcomes_of(design, treated, control, draws=150, **options):
 
 def test_rare_outcomes_do_not_miss_in_silence():
     rank = np.arange(120)
-    _, missed, silently = outcomes_of(designs.Complete(120, 30), rank < 8, rank < 1)
-    assert missed > 0.07
+    warned, missed, silently = outcomes_of(designs.Complete(120, 30), rank < 8, rank < 1)
+    assert warned == 1
+    assert missed < 0.05
     assert silently == 0
 
 
