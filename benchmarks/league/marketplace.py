@@ -12,7 +12,8 @@ from designs.arrays import Floats, Ints
 from designs.sweep import Sweep
 from optvb.bipartite.adjusted import AdjustedErl
 from optvb.bipartite.moments import exposure_moments, exposure_spread
-from optvb.bipartite.variance import estimates
+from optvb.bipartite.plain import plain_erl
+from optvb.inference.estimate import Uncertainty
 
 _PLAN = partial(Sweep.plan, events=0, draws=None, rng=0, n_jobs=1, progress=False)
 
@@ -40,8 +41,7 @@ class Marketplace(Contest):
         pairs = [block() for block in moments.blocks]
 
         def method(y: Floats, z: Ints) -> tuple[float, float]:
-            found = estimates(y, self.weights @ z, moments, pairs)
-            return interval(found.effect, found.usable_variance)
+            return _interval(plain_erl(y, self.weights @ z, moments, pairs)[0])
 
         return method
 
@@ -49,11 +49,8 @@ class Marketplace(Contest):
         """Likewise with its model."""
         spread = exposure_spread(self.design, self.weights, None, _PLAN)
         model = AdjustedErl.of(spread, np.ones(self.weights.shape[0]))
+        return lambda y, z: _interval(model.estimate(y, z))
 
-        def method(y: Floats, z: Ints) -> tuple[float, float]:
-            realized = spread.realized(z)
-            found = model.slope(y, self.weights @ z, realized)
-            variance = found.residuals @ (realized @ found.residuals) * found.correction
-            return interval(found.effect, variance, found.df)
 
-        return method
+def _interval(found: Uncertainty) -> tuple[float, float]:
+    return interval(found.linearized.estimate, found.variance, found.df)

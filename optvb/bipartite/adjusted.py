@@ -10,9 +10,8 @@ Plain ERL has c_i = a_i / Var x_i. But the regression absorbs some of each unit'
 most where its leverage is high, so here c is raised until E[uᵀỹ] = Σ a_i β_i exactly.
 
 The variance is that of uᵀe / uᵀx̃ for fixed e, with each cluster's squared deviation from its
-chance in place of its variance, as in Adão, Kolesár and Morales (2019). With K for Cov(u) after the
-regression and ν = (tr K)² / tr K², it is multiplied by ν / (ν − 1) for the slope, and the interval
-is Student's on ν − 1 degrees of freedom.
+chance in place of its variance. With K for Cov(u) after the regression and ν = (tr K)² / tr K², it
+is multiplied by ν / (ν − 1) for the slope, and has ν − 1 degrees of freedom.
 """
 
 from dataclasses import dataclass, replace
@@ -26,6 +25,8 @@ from designs.bipartite.covariance import Covariance
 from designs.errors import InputError
 from designs.messages import option
 from optvb.bipartite.moments import Spread
+from optvb.inference.estimate import Linearized, Uncertainty, uncertainty
+from optvb.inference.variance import Variance
 
 _ROUNDING = 1e-9
 _MOST_COST = 1.15
@@ -35,23 +36,14 @@ _MOST_STEPS = 200
 
 
 @dataclass(frozen=True)
-class Slope:
-    """The estimate for one assignment."""
+class Corrected:
+    """The source of residuals that have their small-sample correction in them."""
 
-    effect: float
-    residuals: Floats
-    """c_i e_i / uᵀx̃ for every outcome unit, with zeros for those that have no weight."""
-    size: float
-    """ν, the number of independent exposures that the units amount to."""
+    df: float
 
-    @property
-    def df(self) -> float:
-        return max(self.size - 1, 1)
-
-    @property
-    def correction(self) -> float:
-        """What the residuals' quadratic form is multiplied by."""
-        return self.size / (self.size - 1)
+    def variance(self, Q: Covariance, linearized: Linearized) -> Variance:
+        value = max(linearized.residuals @ (Q @ linearized.residuals), 0)
+        return Variance(np.array(value), np.array(self.df))
 
 
 @dataclass(frozen=True)
@@ -99,30 +91,40 @@ class AdjustedErl:
         """The share of the estimand in units whose exposures the regressors all but determine."""
         return float(np.abs(self.shares - self._reached(self._factors)).sum())
 
-    def slope(self, y: Floats, x: Floats, realized: Covariance) -> Slope:
-        """For all units' outcomes y at exposures x, whose covariance is estimated as `realized`."""
+    def weights(self, assignment: Ints) -> Floats:
+        """The weight of each unit's outcome in the estimate."""
+        return self._instrument(assignment)[0]
+
+    def estimate(self, outcomes: Floats, assignment: Ints) -> Uncertainty:
+        """For all units' outcomes. The residuals are c_i e_i / uᵀx̃, and zero without a weight."""
+        weights, x, strength = self._instrument(assignment)
+        realized = self.spread.realized(assignment)
+        size = self._usual_size if realized is self.spread.covariance else self._size(realized)
+        if size <= 1 + 1e-6:
+            raise _too_few_ways()
+        y = outcomes[self.units]
+        effect = weights @ (y - y[0])
+        left = self._left(y - y[0] - effect * x)
+        residuals = np.zeros(len(outcomes))
+        if np.abs(left).max() > 1e-12 * np.abs(y).max():  # else a perfect fit, but for rounding
+            residuals[self.units] = self._factors * left / strength * np.sqrt(size / (size - 1))
+        return uncertainty(Linearized(effect, residuals, Corrected(max(size - 1, 1))), realized)
+
+    def _instrument(self, assignment: Ints) -> tuple[Floats, Floats, float]:
+        """The outcomes' weights, the exposures x, and uᵀx̃."""
         if not self.is_identified:
             raise _too_few_ways()
-        residuals = np.zeros(len(y))
-        u = self._factors * (x - self.spread.marginals.mean)[self.units]
-        y = y[self.units]
-        y_left = self._left(y - y[0])
-        x_left = self._left(x[self.units])
-        strength = u @ x_left
+        x = (self.spread.weights @ assignment)[self.units]
+        u = self._factors * (x - self.spread.marginals.mean[self.units])
+        u_left = self.shares * self._left(u / self.shares)
+        strength = u_left @ x
         if abs(strength) <= _ROUNDING:
             raise InputError(
                 "This assignment gives all outcome units the same exposure, or one that the "
                 "covariates determine, so the effect cannot be told from the outcomes' level. "
                 f"Without {option('estimator', 'adjusted')} an estimate can still be computed."
             )
-        size = self._size(realized.rows(self.units).scaled(self._factors))
-        if size <= 1 + 1e-6:
-            raise _too_few_ways()
-        effect = u @ y_left / strength
-        left = y_left - effect * x_left
-        if np.abs(left).max() > 1e-12 * np.abs(y).max():  # else a perfect fit, but for rounding
-            residuals[self.units] = self._factors * left / strength
-        return Slope(float(effect), residuals, size)
+        return u_left / strength, x, strength
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -171,8 +173,13 @@ class AdjustedErl:
         inside = self._basis @ across
         return C.diagonal().sum() - 2 * np.sum(fits.T * across) + np.sum(inside * (fits @ fits.T))
 
-    def _size(self, C: Covariance) -> float:
+    @cached_property
+    def _usual_size(self) -> float:
+        return self._size(self.spread.covariance)
+
+    def _size(self, covariance: Covariance) -> float:
         """ν. K is C + U Vᵀ + V Uᵀ for two thin matrices, so no pair of units is listed."""
+        C = covariance.rows(self.units).scaled(self._factors)
         across = C @ self._basis.T
         U = (self._basis * self.shares).T
         V = U @ (self._basis @ across) / 2 - across
@@ -184,7 +191,7 @@ class AdjustedErl:
 
 def _known(spread: Spread, units: Ints) -> list[tuple[str, Floats]]:
     """Standardized columns that the level may follow. The later ones give hubs more leverage."""
-    degrees = spread.degrees[units]
+    degrees = np.diff(spread.weights.indptr)[units].astype(float)
     variances = spread.marginals.variance[units]
     columns = [
         ("the exposure's mean", spread.marginals.mean[units]),

@@ -17,7 +17,7 @@ from designs.inputs import as_column, as_floats, labels_of, shared_labels, unit_
 
 
 @dataclass(frozen=True)
-class Data:
+class BothSides:
     """One experiment, with the diversion units in the design's order."""
 
     outcomes: Floats
@@ -33,7 +33,7 @@ class Data:
         return self.weights @ self.assignment
 
 
-def line_up(outcome: Any, assignment: Any, design: Design, weights: Any) -> Data:
+def line_up(outcome: Any, assignment: Any, design: Design, weights: Any) -> BothSides:
     """The checked data, or an error that names what does not fit."""
     if not isinstance(design, Design):
         raise TypeError("design must be the design of the diversion units, such as Bernoulli(m).")
@@ -49,7 +49,7 @@ def line_up(outcome: Any, assignment: Any, design: Design, weights: Any) -> Data
     labels = labels_of(outcome) if graph.outcome_labels is None else graph.outcome_labels
     named = isinstance(outcome, pd.Series) and outcome.name is not None
     name = str(outcome.name) if named else "outcome"
-    return Data(_outcomes(outcome, graph, labels), z, matrix, labels, name)
+    return BothSides(_outcomes(outcome, graph, labels), z, matrix, labels, name)
 
 
 def _diversion_order(graph: Weights, design: Design, given: pd.Index | None) -> pd.Index | None:
@@ -62,7 +62,7 @@ def _diversion_order(graph: Weights, design: Design, given: pd.Index | None) -> 
     if given is None:
         _require_evident_order(graph, known, "assignment")
         return known
-    if design._exchangeable:
+    if design.is_exchangeable:
         return given
     if given.inferred_type == known.inferred_type == "integer" and known.is_monotonic_increasing:
         return given.sort_values()

@@ -1,7 +1,6 @@
 """The exposure-reweighted linear (ERL) estimator for bipartite experiments."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
@@ -11,36 +10,33 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Bools, Floats, Seed
-from designs.bipartite.covariance import Covariance
 from designs.design import Design
 from designs.errors import InputError, counted
 from designs.inputs import as_choice, unit_names
 from designs.messages import option
 from designs.progress import progress_bar
 from designs.sweep import Sweep
-from optvb.bipartite.adjusted import AdjustedErl, Slope
-from optvb.bipartite.data import Data, line_up
-from optvb.bipartite.moments import Moments, Pairs, Spread, exposure_moments, exposure_spread
+from optvb.advice.hints import hint
+from optvb.advice.marketplace import MARKETPLACE, Diagnostics, caveats
+from optvb.bipartite.adjusted import AdjustedErl, Corrected
+from optvb.bipartite.data import BothSides, line_up
+from optvb.bipartite.moments import (
+    PairBlock,
+    PairMoments,
+    Spread,
+    exposure_moments,
+    exposure_spread,
+)
+from optvb.bipartite.plain import plain_erl
 from optvb.bipartite.result import ErlCertificate, ErlResult
-from optvb.bipartite.variance import Estimates, estimates
-from optvb.errors import concerning, warn
+from optvb.errors import concerning
 from optvb.estimators.basis import Basis
 from optvb.estimators.estimand import Estimand
-from optvb.inference.estimate import FEW_DF
-from optvb.inference.hints import hint
+from optvb.inference.estimate import Uncertainty, combination, uncertainty
 from optvb.inference.result import as_confidence_level
 from optvb.questions.asking import compared, difference_label
 
-_EVEN = 0.15
-"""With chances this close to one half, it hardly matters if the arms' outcomes vary differently."""
-_UNEVEN = (
-    "The arms' chances are far from one half, and this design has no closed form. The standard "
-    "error is then too small if the outcomes vary more under the rarer arm. Plain ERL's is not."
-)
-_UNREACHED = (
-    "The covariates all but determine the exposures of {:.0%} of the units, whose effects "
-    "therefore hardly count. Merge rare categories, or use fewer covariates."
-)
+_Parts = tuple[Uncertainty, Diagnostics, ErlCertificate]
 
 
 def erl(
@@ -135,7 +131,7 @@ class Marketplace:
 
     def __init__(
         self,
-        data: Data,
+        data: BothSides,
         design: Design,
         weights: Floats | None = None,
         *,
@@ -169,63 +165,47 @@ class Marketplace:
 
     def by(self, subgroups: Mapping[str, Bools]) -> Iterator[tuple[str, bool, ErlResult]]:
         """Each subgroup's name, False and its result; then the same, with True, for differences."""
-        slopes = {}
-        for name, members in subgroups.items():
+        weights = {name: self._weights * members for name, members in subgroups.items()}
+        found = {}
+        for name in subgroups:
             with concerning(f"subgroup {name}") if len(subgroups) > 1 else nullcontext():
-                result, slopes[name] = self._within(self._weights * members)
+                result, found[name] = self._within(weights[name])
             yield name, False, result
         for later, earlier in compared(list(subgroups)):
             name = difference_label(later, earlier)
-            gap = _emphasis(self._weights * subgroups[later])
-            gap -= _emphasis(self._weights * subgroups[earlier])
-            about = {"estimand": "a difference of average effects"}
-            first, second = slopes[later], slopes[earlier]
+            if self._estimator == "erl":
+                parts = self._plain(_emphasis(weights[later]) - _emphasis(weights[earlier]))
+            else:  # both subgroups' residuals go through the covariance at once
+                a, b = found[later], found[earlier]
+                gap = combination([(1, a.linearized), (-1, b.linearized)])
+                gap = replace(gap, source=Corrected(float(min(a.df, b.df))))
+                parts = self._adjusted(uncertainty(gap, a.Q))
             with concerning(f"subgroup {name}"):
-                if first is None or second is None:
-                    result = self._unbiased(gap, about)
-                else:
-                    result = self._adjusted([(1, first), (-1, second)], about)
+                result = self._result(*parts, estimand="a difference of average effects")
             yield name, True, result
 
-    def _within(self, weights: Floats) -> tuple[ErlResult, Slope | None]:
+    def _within(self, weights: Floats) -> tuple[ErlResult, Uncertainty]:
         emphasis = _emphasis(weights)
         weighted = "weighted " * bool(np.ptp(weights[weights > 0]))
-        units = counted(np.count_nonzero(weights), "outcome unit")
-        about = {"estimand": f"the {weighted}average effect over {units}"}
+        units = counted(int(np.count_nonzero(weights)), "outcome unit")
+        estimand = f"the {weighted}average effect over {units}"
         if self._estimator == "erl":
-            found = self._unbiased(emphasis, about)
-            return replace(found, _hint=self._hint(weights, found)), None
-        model, slope, terms = self._fit(weights)
-        notes = [_UNREACHED.format(model.unreached)] * (model.unreached > 0.01)
-        return self._adjusted([(1, slope)], about | {"adjusted_for": terms}, notes), slope
+            parts = self._plain(emphasis)
+            result = self._result(*parts, estimand=estimand)
+            return replace(result, _hint=self._hint(weights, result)), parts[0]
+        model, found, terms = self._fit(weights)
+        parts = self._adjusted(found, model.unreached)
+        return self._result(*parts, estimand=estimand, adjusted_for=terms), found
 
-    def _unbiased(self, emphasis: Floats, about: dict[str, Any]) -> ErlResult:
+    def _plain(self, emphasis: Floats) -> _Parts:
         """Plain ERL is linear with known weights, so the estimand's go onto the outcomes."""
         data, moments = self._data, self._moments
         blocks = _visit(moments.blocks, self._progress)
-        found = estimates(data.outcomes, data.exposures, moments, blocks, emphasis)
-        certificate = ErlCertificate(
-            method=moments.method,
-            draws=moments.draws,
-            seed=moments.seed,
-            violation=None,
-            notes=_concerns(self._design, found.usable_variance, found.df, _negative(found)),
-            pairs=found.pairs,
-            degenerate_units=found.degenerate_units,
-            degenerate_pairs=found.degenerate_pairs,
-            fragile_terms=found.fragile_terms,
-        )
-        return self._result(
-            certificate,
-            estimate=found.effect,
-            variance=found.variance,
-            std_error=math.sqrt(found.usable_variance),
-            df=math.inf,
-            **about,
-        )
+        found, seen, counts = plain_erl(data.outcomes, data.exposures, moments, blocks, emphasis)
+        return found, seen, _certificate(moments, **counts)
 
-    def _fit(self, weights: Floats) -> tuple[AdjustedErl, Slope, tuple[str, ...]]:
-        """The adjusted model of the units with a weight, its slope, and what it adjusts for."""
+    def _fit(self, weights: Floats) -> tuple[AdjustedErl, Uncertainty, tuple[str, ...]]:
+        """The adjusted model of the units with a weight, its estimate, and what it adjusts for."""
         data, rows = self._data, self._counted
         basis = None
         if self._covariates is not None:
@@ -233,67 +213,44 @@ class Marketplace:
             covered = Estimand({}, np.zeros(0, int), np.flatnonzero(weights), nothing, data.labels)
             basis = Basis.parse(self._covariates, covered, len(weights))
         model = AdjustedErl.of(self._spread, weights[rows], basis.values if basis else None)
-        slope = model.slope(data.outcomes[rows], data.exposures[rows], self._realized)
         terms = ("the outcomes' level", *model.known, *(basis.columns if basis else ()))
-        return model, slope, terms
+        return model, model.estimate(data.outcomes[rows], data.assignment), terms
 
-    def _adjusted(
-        self, terms: list[tuple[int, Slope]], about: dict[str, Any], notes: Sequence[str] = ()
-    ) -> ErlResult:
-        """A signed sum of slopes. Their residuals go through the covariance together."""
+    def _adjusted(self, found: Uncertainty, unreached: float = 0.0) -> _Parts:
         spread = self._spread
-        variance = self._variance(terms)
-        df = min(slope.df for _, slope in terms)
-        if spread.clusters is None and np.abs(spread.marginals.mean - 0.5).mean() > _EVEN:
-            notes = [*notes, _UNEVEN]
-        certificate = ErlCertificate(
-            method=spread.method,
-            linearized=True,
-            draws=spread.draws,
-            seed=spread.seed,
-            violation=None,
-            notes=_concerns(self._design, variance, df, notes),
-        )
-        return self._result(
-            certificate,
-            estimate=sum(sign * slope.effect for sign, slope in terms),
-            variance=variance,
-            std_error=math.sqrt(variance),
-            df=df,
-            **about,
-        )
+        unevenness = np.abs(spread.marginals.mean - 0.5).mean() * (spread.method != "closed_form")
+        seen = Diagnostics(found.df, unreached=unreached, unevenness=unevenness)
+        return found, seen, _certificate(spread, linearized=True)
 
-    def _variance(self, terms: list[tuple[int, Slope]]) -> float:
-        parts = [sign * math.sqrt(slope.correction) * slope.residuals for sign, slope in terms]
-        residuals = np.sum(parts, axis=0)
-        return max(float(residuals @ (self._realized @ residuals)), 0.0)
-
-    def _result(self, certificate: ErlCertificate, **fields: Any) -> ErlResult:
-        for note in certificate.notes:
-            warn(note, kind="bipartite_caveat")
-        return ErlResult(
+    def _result(
+        self, found: Uncertainty, seen: Diagnostics, certificate: ErlCertificate, **fields: Any
+    ) -> ErlResult:
+        subject = self._design.caveat, found, seen
+        MARKETPLACE.review(*subject)
+        return found.result(
+            ErlResult,
             confidence_level=self._level,
             term="all treated - none treated",
             outcome=self._data.name,
             estimator=self._estimator,
             bound="linear response",
             counts=dict(enumerate(np.bincount(self._data.assignment, minlength=2).tolist())),
-            certificate=certificate,
+            certificate=replace(certificate, notes=tuple(caveats(*subject))),
             **fields,
         )
 
     def _hint(self, weights: Floats, plain: ErlResult) -> str | None:
         """Only where the adjusted estimator exists, and costs no second simulation."""
-        if self._design._strata() is None:
+        if self._design.structure.classical is None:
             return None
         try:
-            _, slope, terms = self._fit(weights)
+            _, found, terms = self._fit(weights)
         except InputError:
             return None
-        return hint(plain, self._variance([(1, slope)]), slope.df, terms)
+        return hint(plain, float(found.variance), float(found.df), terms)
 
     @cached_property
-    def _moments(self) -> Moments:
+    def _moments(self) -> PairMoments:
         return exposure_moments(self._design, self._data.weights, self._data.labels, self._plan)
 
     @cached_property
@@ -305,10 +262,6 @@ class Marketplace:
         labels = pd.Index(unit_names(data.labels, rows))
         return exposure_spread(self._design, data.weights[rows], labels, self._plan)
 
-    @cached_property
-    def _realized(self) -> Covariance:
-        return self._spread.realized(self._data.assignment)
-
 
 def _emphasis(weights: Floats) -> Floats:
     """The weights, scaled to a mean of one over all the units."""
@@ -317,42 +270,14 @@ def _emphasis(weights: Floats) -> Floats:
     return weights / weights.mean()
 
 
-def _visit(blocks: list[Callable[[], Pairs]], progress: bool) -> Iterator[Pairs]:
-    with progress_bar(len(blocks), "Pairs of outcome units", progress) as bar:
+def _visit(blocks: list[Callable[[], PairBlock]], progress: bool) -> Iterator[PairBlock]:
+    with progress_bar(len(blocks), "PairBlock of outcome units", progress) as bar:
         for block in blocks:
             yield block()
             bar.update()
 
 
-def _negative(found: Estimates) -> list[str]:
-    notes = []
-    if found.steadied < 0:
-        notes.append(
-            "The variance estimate is negative, as can happen when clusters are few or exposures "
-            "are nearly degenerate. The standard error comes instead from the units' squared "
-            "terms, weighted by their exposures' correlations, which is usually cautious."
-        )
-    elif found.variance < 0:
-        notes.append(
-            "The variance estimate is negative, as can happen when exposures are nearly "
-            "degenerate. The standard error bounds those terms instead, so it is not affected."
-        )
-    return notes
-
-
-def _concerns(
-    design: Design, variance: float, df: float, others: Sequence[str] = ()
-) -> tuple[str, ...]:
-    """What the user is warned of, and the certificate repeats."""
-    notes = [caveat, *others] if (caveat := design._caveat) else [*others]
-    if not variance:
-        notes.append(
-            "The standard error is zero. Do not read the interval or the p-value as certainty."
-        )
-    elif df < FEW_DF - 1e-4:
-        notes.append(
-            f"Few effective degrees of freedom: the exposures amount to {df:.3g} independent "
-            f"ones. Below {FEW_DF}, the interval's coverage can fall short. More clusters "
-            "help, as from a larger phi."
-        )
-    return tuple(notes)
+def _certificate(source: PairMoments | Spread, **fields: Any) -> ErlCertificate:
+    return ErlCertificate(
+        method=source.method, draws=source.draws, seed=source.seed, violation=None, **fields
+    )

@@ -13,17 +13,17 @@ from scipy import sparse
 from designs.arrays import Floats, Ints
 from designs.bipartite.columns import compact_columns, pool_columns
 from designs.bipartite.covariance import Covariance
-from designs.bipartite.moves import edges_of
-from designs.classical.clustered import Clustered
+from designs.bipartite.moves import Edges, edges_of
+from designs.compiling import compiled
 from designs.design import Design, Strata
 from designs.errors import InputError, listing
 from designs.inputs import unit_names
 from designs.memory import require_memory
 from designs.messages import option
 from designs.sweep import Sweep
-from optvb.bipartite import sums
 
 _PAIRS_AT_ONCE = 2**19
+_DRAWS_IN_CACHE = 512
 _CONSTANT = 1e-20
 """The variance that rounding error alone can give to an exposure."""
 
@@ -35,7 +35,7 @@ class Marginals(NamedTuple):
     variance: Floats
 
 
-class Pairs(NamedTuple):
+class PairBlock(NamedTuple):
     """Some pairs i ≤ j, with the moments of their standardized exposures a and b."""
 
     first: Ints
@@ -45,14 +45,14 @@ class Pairs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Moments:
-    """What the estimator needs to know of the exposures' distribution."""
+class PairMoments:
+    """What plain ERL needs to know of the exposures' distribution."""
 
     marginals: Marginals
     """Exact wherever the design is classical."""
     standardization: Marginals
     """Those that the pairs' moments belong to: from the same draws, if those are simulated."""
-    blocks: list[Callable[[], Pairs]]
+    blocks: list[Callable[[], PairBlock]]
     """The pairs whose exposures may be dependent, made a block at a time to bound the memory."""
     method: str
     draws: int | None = None
@@ -65,13 +65,13 @@ class Spread:
 
     marginals: Marginals
     covariance: Covariance
-    degrees: Ints
-    """Each outcome unit's number of diversion units."""
+    weights: sparse.csr_array
+    """Outcome units by diversion units."""
     method: str = "closed_form"
     draws: int | None = None
     seed: int | None = None
     clusters: tuple[sparse.csr_array, Strata] | None = None
-    """For a classical design: the weights on its clusters, and how those are assigned."""
+    """The weights on the clusters and how those are assigned, if `realized` needs them."""
 
     def realized(self, assignment: Ints) -> Covariance:
         """The covariance, with each cluster's squared deviation from its chance as its variance.
@@ -93,10 +93,10 @@ def exposure_moments(
     weights: sparse.csr_array,
     labels: pd.Index | None,
     plan: Callable[[Design], Sweep],
-) -> Moments:
+) -> PairMoments:
     """The moments, or an error that names the outcome units whose exposure is constant."""
     design, weights = _of_clusters(design, weights)
-    if (strata := design._strata()) is None:
+    if (strata := design.structure.classical) is None:
         return _by_sweep(plan(design), weights, labels)
     pooled, marginals = _classical(weights, strata, labels)
     if strata.arm_sizes is None:
@@ -112,18 +112,18 @@ def exposure_spread(
     plan: Callable[[Design], Sweep],
 ) -> Spread:
     """Likewise, and in closed form for every classical design."""
-    degrees = np.diff(weights.indptr).astype(np.int64)
-    if (strata := design._strata()) is None:
-        design, weights = _of_clusters(design, weights)
+    if (strata := design.structure.classical) is None:
+        design, pooled = _of_clusters(design, weights)
         sweep = plan(design)
-        values, chances, marginals = _centred(sweep, weights, labels)
+        values, chances, marginals = _centred(sweep, pooled, labels)
         values *= np.sqrt(chances)
         covariance = Covariance(values, np.ones(len(chances)))
         method = "simulation" if sweep.draws else "enumeration"
-        return Spread(marginals, covariance, degrees, method, sweep.draws, sweep.rng)
+        return Spread(marginals, covariance, weights, method, sweep.draws, sweep.rng)
     pooled, marginals = _classical(weights, strata, labels)
     covariance = _of_deviations(pooled, strata, strata.probabilities.prod(axis=1))
-    return Spread(marginals, covariance, degrees, clusters=(pooled, strata))
+    is_even = np.isin(strata.probabilities, (0, 0.5, 1)).all()
+    return Spread(marginals, covariance, weights, clusters=None if is_even else (pooled, strata))
 
 
 def _of_deviations(pooled: sparse.csr_array, strata: Strata, squares: Floats) -> Covariance:
@@ -152,9 +152,9 @@ def _of_deviations(pooled: sparse.csr_array, strata: Strata, squares: Floats) ->
 
 def _of_clusters(design: Design, weights: sparse.csr_array) -> tuple[Design, sparse.csr_array]:
     """The design over the clusters, so that a draw costs those and not their members."""
-    while isinstance(design, Clustered):
-        weights = pool_columns(weights, design._groups.codes, design.design.n)
-        design = design.design
+    while grouping := design.structure.grouping:
+        weights = pool_columns(weights, grouping.groups.codes, grouping.design.n)
+        design = grouping.design
     return design, weights
 
 
@@ -203,7 +203,7 @@ def _row_blocks(ties: sparse.csr_array) -> Iterator[tuple[int, int, int]]:
         yield start, stop, int(before[stop] - before[start])
 
 
-def _in_closed_form(pooled: sparse.csr_array, p: Floats, marginals: Marginals) -> Moments:
+def _in_closed_form(pooled: sparse.csr_array, p: Floats, marginals: Marginals) -> PairMoments:
     """Under independent clusters, joint cumulants are sums over the clusters that a pair shares."""
     scaled, clusters = compact_columns(pooled)
     scaled.data = scaled.data * np.repeat(marginals.variance**-0.5, np.diff(scaled.indptr))
@@ -212,13 +212,15 @@ def _in_closed_form(pooled: sparse.csr_array, p: Floats, marginals: Marginals) -
     cumulants = np.column_stack([spread, spread * (1 - 2 * p), spread * (1 - 6 * spread)])
     rows, columns = edges_of(scaled), edges_of(scaled.tocsc())
 
-    def pairs(start: int, stop: int, room: int) -> Pairs:
-        first, second, moments = sums.over_clusters(rows, columns, cumulants, start, stop, room)
+    def pairs(start: int, stop: int, room: int) -> PairBlock:
+        first, second, moments = _over_clusters(rows, columns, cumulants, start, stop, room)
         moments[3] += 1 + 2 * moments[0] ** 2  # the one cumulant that is not yet a moment
-        return Pairs(first, second, moments)
+        return PairBlock(first, second, moments)
 
-    blocks: list[Callable[[], Pairs]] = [partial(pairs, *block) for block in _row_blocks(scaled)]
-    return Moments(marginals, marginals, blocks, "closed_form")
+    blocks: list[Callable[[], PairBlock]] = [
+        partial(pairs, *block) for block in _row_blocks(scaled)
+    ]
+    return PairMoments(marginals, marginals, blocks, "closed_form")
 
 
 def _by_sweep(
@@ -227,20 +229,22 @@ def _by_sweep(
     labels: pd.Index | None,
     ties: sparse.csr_array | None = None,
     exact: Marginals | None = None,
-) -> Moments:
+) -> PairMoments:
     """From listed or simulated assignments. Units sharing no column of `ties` are independent."""
     values, chances, found = _centred(sweep, weights, labels)
     values /= np.sqrt(found.variance)[:, None]
     ties = sparse.csr_array(np.ones((len(values), 1))) if ties is None else ties
 
-    def pairs(start: int, stop: int) -> Pairs:
+    def pairs(start: int, stop: int) -> PairBlock:
         tied = sparse.triu(ties[start:stop] @ ties.T, start)
         first, second = tied.row.astype(np.int64) + start, tied.col.astype(np.int64)
-        return Pairs(first, second, sums.over_draws(values, chances, first, second))
+        return PairBlock(first, second, _over_draws(values, chances, first, second))
 
-    blocks: list[Callable[[], Pairs]] = [partial(pairs, *block[:2]) for block in _row_blocks(ties)]
+    blocks: list[Callable[[], PairBlock]] = [
+        partial(pairs, *block[:2]) for block in _row_blocks(ties)
+    ]
     method = "simulation" if sweep.draws else "enumeration"
-    return Moments(exact or found, found, blocks, method, sweep.draws, sweep.rng)
+    return PairMoments(exact or found, found, blocks, method, sweep.draws, sweep.rng)
 
 
 def _centred(
@@ -275,3 +279,67 @@ def _tabulate(sweep: Sweep, weights: sparse.csr_array) -> tuple[Floats, Floats]:
 
 def _exposures(weights: sparse.csr_array, assignments: Ints) -> Floats:
     return weights @ assignments.T.astype(float, order="C")
+
+
+@compiled
+def _over_clusters(
+    rows: Edges, columns: Edges, cumulants: Floats, start: int, stop: int, room: int
+) -> tuple[Ints, Ints, Floats]:
+    """The pairs i ≤ j that share a cluster, for i from `start` to `stop`, and joint cumulants.
+
+    Args:
+        rows: The weights of each outcome unit by cluster.
+        columns: The same by column, with units in ascending order.
+        cumulants: Clusters by the second, third and fourth cumulants of their treatment.
+        start: The first i.
+        stop: One more than the last i.
+        room: At least the number of pairs.
+    """
+    first, second, sums = np.empty(room, np.int64), np.empty(room, np.int64), np.empty((4, room))
+    totals, seen_by = np.zeros((len(rows.starts) - 1, 4)), np.full(len(rows.starts) - 1, -1)
+    starts, ends, weights = columns
+    count = 0
+    for i in range(start, stop):
+        own = count
+        for edge in range(rows.starts[i], rows.starts[i + 1]):
+            cluster, a = rows.ends[edge], rows.weights[edge]
+            ab, abb = a * cumulants[cluster, 0], a * cumulants[cluster, 1]
+            aab, aabb = a * abb, a * a * cumulants[cluster, 2]
+            for other in range(starts[cluster + 1] - 1, starts[cluster] - 1, -1):
+                if ends[np.uint64(other)] < i:
+                    break
+                # Unsigned indices spare a test for negative ones.
+                j, b = np.uint64(ends[np.uint64(other)]), weights[np.uint64(other)]
+                if seen_by[j] != i:
+                    second[count], seen_by[j] = j, i
+                    count += 1
+                totals[j, 0] += ab * b
+                totals[j, 1] += aab * b
+                totals[j, 2] += abb * b * b
+                totals[j, 3] += aabb * b * b
+        for pair in range(own, count):
+            first[pair] = i
+            for kind in range(4):
+                sums[kind, pair], totals[second[pair], kind] = totals[second[pair], kind], 0.0
+    return first[:count], second[:count], sums[:, :count].copy()
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _over_draws(values: Floats, chances: Floats, first: Ints, second: Ints) -> Floats:
+    """The moments of the listed pairs of rows of `values`, whose columns have these chances."""
+    sums = np.zeros((4, len(first)))
+    for start in range(0, len(chances), _DRAWS_IN_CACHE):
+        stop = start + _DRAWS_IN_CACHE
+        chance = chances[start:stop]
+        for pair in range(len(first)):
+            a, b = values[first[pair], start:stop], values[second[pair], start:stop]
+            ab = aab = abb = aabb = 0.0
+            for draw in range(len(chance)):
+                term = chance[draw] * a[draw] * b[draw]
+                ab += term
+                aab += term * a[draw]
+                abb += term * b[draw]
+                aabb += term * a[draw] * b[draw]
+            for kind, value in enumerate((ab, aab, abb, aabb)):
+                sums[kind, pair] += value
+    return sums

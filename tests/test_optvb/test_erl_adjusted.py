@@ -126,14 +126,9 @@ def test_unequal_slopes_can_make_it_fall_short_as_the_certificate_says():
 def fits(design, W, levels, slopes, assignments):
     """The estimate, its estimated variance and its degrees of freedom, for each assignment."""
     spread = exposure_spread(design, sparse.csr_array(W), None, None)
-    model, found = AdjustedErl.of(spread, np.ones(len(W))), []
-    for z in assignments:
-        realized = spread.realized(z)
-        fit = model.slope(levels + slopes * (W @ z), W @ z, realized)
-        found.append(
-            (fit.effect, fit.residuals @ (realized @ fit.residuals) * fit.correction, fit.df)
-        )
-    return np.array(found).T
+    model = AdjustedErl.of(spread, np.ones(len(W)))
+    found = [model.estimate(levels + slopes * (W @ z), z) for z in assignments]
+    return np.array([(each.linearized.estimate, each.variance, each.df) for each in found]).T
 
 
 def test_over_all_assignments_its_own_variance_is_estimated_well():

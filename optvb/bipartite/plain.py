@@ -1,4 +1,4 @@
-"""The ERL estimate and the estimate of its variance, from the exposures' moments.
+"""Plain ERL's estimate and the estimate of its variance, from the exposures' moments.
 
 Unit i contributes t_i = y_i (x_i − E x_i) / Var x_i, whose mean is its slope β_i. Cov(t_i, t_j) is
 estimated by t_i t_j − y_i y_j S_ij. Here S_ij is the residual of x_i x_j on 1, x_i and x_j, divided
@@ -10,12 +10,13 @@ conservative for any set of terms fixed in advance, so the standard error can ex
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
 from designs.arrays import Bools, Floats
-from optvb.bipartite.moments import Moments, Pairs
+from optvb.advice.marketplace import Diagnostics
+from optvb.bipartite.moments import PairBlock, PairMoments
+from optvb.inference.estimate import Linearized, Uncertainty
 
 _DEGENERATE = 1e-9
 """A residual with less than this share of the second moment is taken for rounding error."""
@@ -25,39 +26,14 @@ _STEADY_DF = 100
 """Noise that alone leaves fewer degrees of freedom than this makes the estimate fragile."""
 
 
-@dataclass(frozen=True)
-class Estimates:
-    effect: float
-    variance: float
-    """Unbiased if nothing is degenerate, and otherwise conservative. It can be negative."""
-    steadied: float
-    """`variance`, with the fallback for the fragile terms too."""
-    replacement: float
-    """Σ t_i² |Corr(x_i, x_j)| / n², which is never negative."""
-    df: float
-    """Satterthwaite's, for independent outcomes of one variance that treatment does not affect."""
-    pairs: int
-    degenerate_units: int
-    degenerate_pairs: int
-    fragile_terms: int
-    """Nearly degenerate units and pairs, if their noise would spoil the interval, or else 0."""
-
-    @property
-    def usable_variance(self) -> float:
-        """The square of the standard error."""
-        if self.steadied >= 0:
-            return self.steadied
-        return max(self.replacement, -self.steadied)
-
-
-class _Sum:
+class _Covariances:
     """The sum of the estimated covariances, in which some terms take the fallback."""
 
     def __init__(self, terms: Floats) -> None:
         self.own, self.copies, self.crossed = terms**2, np.ones(len(terms)), 0.0
         self.units = self.pairs = 0
 
-    def add(self, block: Pairs, covariances: Floats, fallback: Bools) -> None:
+    def add(self, block: PairBlock, covariances: Floats, fallback: Bools) -> None:
         same = block.first == block.second
         self.own[block.first[same & ~fallback]] = covariances[same & ~fallback]
         self.crossed += 2 * covariances[~same & ~fallback].sum()
@@ -72,21 +48,27 @@ class _Sum:
         return float(self.copies @ self.own + self.crossed) / len(self.own) ** 2
 
 
-def estimates(
-    y: Floats, x: Floats, moments: Moments, blocks: Iterable[Pairs], emphasis: Floats | float = 1.0
-) -> Estimates:
-    """The estimates for outcomes y at exposures x, in one pass over the blocks of pairs.
+def plain_erl(
+    y: Floats,
+    x: Floats,
+    moments: PairMoments,
+    blocks: Iterable[PairBlock],
+    emphasis: Floats | float = 1.0,
+) -> tuple[Uncertainty, Diagnostics, dict[str, int]]:
+    """The estimate for outcomes y at exposures x, in one pass over the blocks of pairs.
 
-    The estimand is the mean over all the units of their slopes times their `emphasis`.
+    The estimand is the mean over all the units of their slopes times their `emphasis`. The raw
+    variance is unbiased if nothing is degenerate, and otherwise conservative. The counts that are
+    returned last are those of `ErlCertificate`.
     """
     n = len(y)
     y = y * emphasis
     terms = y * (x - moments.marginals.mean) / moments.marginals.variance
     scale = np.sqrt(moments.standardization.variance)
     standard, scaled = (x - moments.standardization.mean) / scale, y / scale
-    shares = scale**-2 / np.sum(scale**-2)  # of the variance, for the outcomes that define `df`
+    shares = scale**-2 / np.sum(scale**-2)  # of the variance, for independent outcomes
     emphasized = shares * emphasis**2 / np.sum(shares * emphasis**2)
-    exact, steady, correlation = _Sum(terms), _Sum(terms), np.ones(n)
+    exact, steady, correlation = _Covariances(terms), _Covariances(terms), np.ones(n)
     pairs, overlap, noise = 0, 0.0, 0.0
     for block in blocks:
         i, j, same = block.first, block.second, block.first == block.second
@@ -102,20 +84,21 @@ def estimates(
         noise += np.sum(weights[near & ~degenerate] / spread[near & ~degenerate])
         pairs += int((~same).sum())
     used = steady if noise * _STEADY_DF > 1 else exact
-    return Estimates(
-        effect=float(terms.mean()),
-        variance=exact.variance,
-        steadied=used.variance,
-        replacement=float(correlation @ terms**2) / n**2,
-        df=1 / overlap,
-        pairs=pairs,
-        degenerate_units=exact.units,
-        degenerate_pairs=exact.pairs,
-        fragile_terms=used.units + used.pairs - exact.units - exact.pairs,
-    )
+    variance = used.variance
+    if variance < 0:  # Σ t_i² |Corr(x_i, x_j)| / n² never is
+        variance = max(float(correlation @ terms**2) / n**2, -variance)
+    counts = {
+        "pairs": pairs,
+        "degenerate_units": exact.units,
+        "degenerate_pairs": exact.pairs,
+        "fragile_terms": used.units + used.pairs - exact.units - exact.pairs,
+    }
+    # The pairs are too many to keep, so the form has been applied as it was made.
+    found = Uncertainty(Linearized(terms.mean(), y), None, exact.variance, variance, np.inf)
+    return found, Diagnostics(1 / overlap, replaced=used.variance < 0), counts
 
 
-def _product_weights(pairs: Pairs, a: Floats, b: Floats, same: Bools) -> tuple[Floats, Floats]:
+def _product_weights(pairs: PairBlock, a: Floats, b: Floats, same: Bools) -> tuple[Floats, Floats]:
     """S at the standardized exposures a and b, and the residual's variance; 0 if degenerate."""
     ab, aab, abb, aabb = pairs.moments
     apart = 1 - ab**2  # the variance of b − E[ab] a, the part of b that a does not explain
