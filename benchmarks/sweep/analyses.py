@@ -19,7 +19,7 @@ from optvb.bipartite.adjusted import AdjustedErl
 from optvb.bipartite.data import line_up
 from optvb.bipartite.estimator import Marketplace
 from optvb.bipartite.moments import exposure_moments, exposure_spread
-from optvb.bipartite.variance import estimates
+from optvb.bipartite.plain import plain_erl
 from optvb.errors import collected_advice
 from optvb.estimators.linear import ESTIMATORS
 from optvb.inference.observation import observe
@@ -178,9 +178,7 @@ class MarketAnalysis:
         marginals = self._model.spread.marginals
         weights = plain = (x - marginals.mean) / marginals.variance / x.shape[1]
         if self._estimator == "adjusted":
-            instruments = self._model._factors * (x - marginals.mean)
-            weights = np.array([self._model._left(row) for row in instruments])
-            weights /= np.vecdot(weights, x)[:, None]
+            weights = np.array([self._model.weights(z) for z in assignments])
         controls = np.hstack([plain * x, plain * (1 - x)]) - self.target
         return np.hstack([weights * x, weights * (1 - x)]), controls
 
@@ -207,12 +205,10 @@ class MarketAnalysis:
 
     def _figures(self, y: Floats, z: Ints) -> tuple[float, float, float]:
         if self._estimator == "erl":
-            found = estimates(y, self._links @ z, *self._moments)
-            return found.effect, found.usable_variance, np.inf
-        realized = self._model.spread.realized(z)
-        slope = self._model.slope(y, self._links @ z, realized)
-        variance = slope.residuals @ (realized @ slope.residuals) * slope.correction
-        return slope.effect, variance, slope.df
+            found = plain_erl(y, self._links @ z, *self._moments)[0]
+        else:
+            found = self._model.estimate(y, z)
+        return found.linearized.estimate, found.variance, found.df
 
     @cached_property
     def _model(self) -> AdjustedErl:
