@@ -9,6 +9,7 @@ its limit, and every coverage is at least 94% or the rival's, up to two Monte Ca
 import sys
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ import optvb
 from benchmarks.bipartite_simulations import responses
 from benchmarks.common import names_and_data, print_row, require_known
 from benchmarks.league import entries, rivals
-from benchmarks.league.contest import ARONOW_SAMII, OURS, Contest
+from benchmarks.league.contest import ARONOW_SAMII, Contest
 from benchmarks.league.entries import by_group, normal
 from benchmarks.league.marketplace import Marketplace
 from benchmarks.marketplace import marketplace
@@ -112,8 +113,14 @@ def on_networks(folder: Path | None) -> Iterator[Limit]:
 
 def switchbacks() -> Iterator[Limit]:
     contest = entries.switchback()
-    for ours in OURS:
-        yield Limit(contest, ours, ARONOW_SAMII, 0.85)
+    # Where the true variance gives over 0.85 of Aronow–Samii's width, no valid bound gives less.
+    beyond_reach = {"default": ["autocorrelation 0.8", "cycle and trend"]}
+    beyond_reach["adjusted"] = ["autocorrelation 0.8"]
+    for ours, kinds in beyond_reach.items():
+        rest = {kind: y for kind, y in contest.outcomes.items() if kind not in kinds}
+        yield Limit(replace(contest, outcomes=rest), ours, ARONOW_SAMII, 0.85)
+        smooth = {kind: contest.outcomes[kind] for kind in kinds}
+        yield Limit(replace(contest, outcomes=smooth), ours, TRUE, 1.1)
 
 
 def markets() -> Iterator[Limit]:
