@@ -1,6 +1,6 @@
 """Run several methods on the same assignments of one experiment."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +12,6 @@ import designs
 import optvb
 from benchmarks.league.rivals import Method
 from designs.arrays import Floats, Ints
-from optvb.inference.result import critical_value
 from optvb.planning.trials import Trials
 
 Outcomes = tuple[Floats, Floats]
@@ -20,6 +19,8 @@ Outcomes = tuple[Floats, Floats]
 
 OURS = ("default", "adjusted")
 ARONOW_SAMII = "Aronow–Samii"
+INFORMED = "adjusted, informed"
+"""The same estimator, given what the design knows as covariates."""
 
 
 @dataclass
@@ -35,48 +36,48 @@ class Contest:
     covariates: Any = None
     """For "adjusted", if the rivals have them too."""
     against_aronow_samii: bool = False
+    knowledge: Any = None
+    """What the design knows and the outcomes follow, as covariates for a rival `INFORMED`."""
     _bounds: dict[str, optvb.Bound] = field(default_factory=dict, init=False)
 
     def run(self, draws: int, only: Collection[str] | None = None) -> pd.DataFrame:
         """A row for each kind of outcome and each method, or each of those that `only` names."""
         assignments = self.design.sample(draws, rng=0)
         rows = []
-        for name in (*OURS, *[ARONOW_SAMII] * self.against_aronow_samii, *self.rivals):
+        own = [ARONOW_SAMII] * self.against_aronow_samii + [INFORMED] * (self.knowledge is not None)
+        for name in (*OURS, *own, *self.rivals):
             if only is not None and name not in only:
                 continue
             for kind, outcomes in self.outcomes.items():
-                errors, halves = self.intervals(name, outcomes, assignments)
-                defined = ~np.isnan(halves)
-                errors, halves = errors[defined], halves[defined]
+                found = self.intervals(name, outcomes, assignments)
+                errors, lows, highs = found[~np.isnan(found).any(axis=1)].T
                 figures = {
                     "draws": len(errors),
-                    "coverage": np.mean(np.abs(errors) <= halves + 1e-12),
-                    "width": 2 * halves.mean(),
-                    "median_width": 2 * np.median(halves),
+                    "coverage": np.mean((lows <= 1e-12) & (highs >= -1e-12)),
+                    "width": np.mean(highs - lows),
+                    "median_width": np.median(highs - lows),
                     "error": np.sqrt(np.mean(errors**2)),
                 }
                 rows.append({"design": self.name, "outcomes": kind, "method": name, **figures})
         return pd.DataFrame(rows)
 
-    def intervals(self, name: str, outcomes: Outcomes, assignments: Ints) -> tuple[Floats, Floats]:
-        """One method's error and half-width under every assignment."""
+    def intervals(self, name: str, outcomes: Outcomes, assignments: Ints) -> Floats:
+        """For every assignment, one method's estimate and its interval's ends, less the truth."""
         # Imai, King and Nall state their own estimand, which "adjusted" shares.
-        problem = self.adjusted if name in ("adjusted", "Imai–King–Nall") else self.plain
-        experiment = problem._require_experiment()
+        kind = {"adjusted": "adjusted", "Imai–King–Nall": "adjusted", INFORMED: "informed"}
+        problem = getattr(self, kind.get(name, "plain"))
+        experiment = problem.experiment
         theta = np.array(outcomes, dtype=float)[:, experiment.estimand.units]
         truth = (theta[0] - theta[1]) @ experiment.estimator.unit_weights(experiment.estimand)
         if name in self.rivals:
-            first = experiment.exposure._codes(assignments) == experiment.levels[0]
+            first = experiment.exposure.level_codes(assignments) == experiment.levels[0]
             observed = np.where(first, *outcomes).astype(float)
-            effects, halves = np.array(list(map(self.rivals[name], observed, assignments))).T
-            return effects - truth, halves
+            return with_ends(map(self.rivals[name], observed, assignments)) - truth
         if name not in self._bounds:
             optimal = partial(optvb.optimize, n_jobs=1, progress=False)
-            self._bounds[name] = (optimal if name in OURS else optvb.aronow_samii)(problem)
-        effects, _, variances, df = Trials(problem, self._bounds[name], theta.ravel())(
-            assignments
-        ).T
-        return effects - truth, critical_value(df, 0.95) * np.sqrt(variances)
+            self._bounds[name] = (optvb.aronow_samii if name == ARONOW_SAMII else optimal)(problem)
+        trials = Trials(problem, self._bounds[name], theta.ravel())
+        return trials.intervals(assignments, 0.95)[:, [0, 4, 5]] - truth
 
     @cached_property
     def plain(self) -> optvb.Problem:
@@ -86,5 +87,15 @@ class Contest:
     def adjusted(self) -> optvb.Problem:
         return self._problem(estimator="adjusted", covariates=self.covariates)
 
+    @cached_property
+    def informed(self) -> optvb.Problem:
+        return self._problem(estimator="adjusted", covariates=self.knowledge)
+
     def _problem(self, **more: Any) -> optvb.Problem:
         return optvb.Problem(self.design, rng=0, n_jobs=1, progress=False, **self.options, **more)
+
+
+def with_ends(intervals: Iterable[tuple[float, float]]) -> Floats:
+    """Estimates and half-widths, as rows of an estimate and its interval's two ends."""
+    effects, halves = np.array(list(intervals)).T
+    return np.c_[effects, effects - halves, effects + halves]

@@ -1,12 +1,15 @@
 """The designs of the league. To add a row, list a function that returns a `Contest`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.linalg import orth
 from scipy.signal import lfilter
 
 import designs
@@ -45,7 +48,7 @@ def by_group(groups: Ints) -> Floats:
 def sides(exposure: Any, first: Any, second: Any) -> Callable[[Ints], Floats]:
     """1 for the units at the first level, 0 for those at the second, and NaN for the rest."""
     values = np.array([{first: 1, second: 0}.get(level, np.nan) for level in exposure.levels])
-    return lambda z: values[exposure._codes(z[None])[0]]
+    return lambda z: values[exposure.level_codes(z[None])[0]]
 
 
 def unequal_clusters(count: int) -> Ints:
@@ -242,10 +245,138 @@ def market() -> Contest:
     return Marketplace("marketplace", design, against, outcomes, weights=weights)
 
 
+def shapes(known: Floats) -> dict[str, Floats]:
+    """Three ways to rise with something that the design knows, each with a variance of one."""
+    rising = {"log": np.log(known), "root": np.sqrt(known), "step": known > np.quantile(known, 0.7)}
+    return {name: (level - level.mean()) / level.std() for name, level in rising.items()}
+
+
+def sized_clusters(count: int, least: int, most: int) -> tuple[Ints, Floats]:
+    """Each unit's cluster, and that cluster's size."""
+    sizes = np.random.default_rng(count).integers(least, most + 1, count)
+    return np.repeat(np.arange(count), sizes), np.repeat(1.0 * sizes, sizes)
+
+
+def by_size(blocks: Ints, sizes: Floats) -> dict[str, Outcomes]:
+    y = 2 * by_group(blocks) + normal(len(blocks))
+    return {
+        "effect by size": (y + 0.15 * sizes, y),
+        "level by size": (y + 0.15 * sizes + 0.5, y + 0.15 * sizes),
+    }
+
+
+def blocks_of_clusters(count: int) -> Contest:
+    labels, sizes = sized_clusters(4 * count, 2, 20)
+    blocks, side = labels // 4, sides(OwnArm(range(2)), 1, 0)
+    design = designs.Clustered(labels, designs.Blocked(np.arange(4 * count) // 4))
+    against = {
+        "CR1 by block": rivals.clustered(blocks, side),
+        "fixed effects, CR1": rivals.within_groups(blocks, side),
+    }
+    name = f"{count} blocks of 4 clusters"
+    return Contest(name, design, against, by_size(blocks, sizes), knowledge=sizes)
+
+
+def few_blocks_of_clusters() -> Contest:
+    return blocks_of_clusters(25)
+
+
+def more_blocks_of_clusters() -> Contest:
+    return blocks_of_clusters(100)
+
+
+def many_blocks_of_clusters() -> Contest:
+    return blocks_of_clusters(400)
+
+
+def clusters_by_size() -> Contest:
+    labels, sizes = sized_clusters(60, 5, 29)
+    design = designs.Clustered(labels, designs.Complete(60))
+    controls = np.c_[np.ones(len(sizes)), sizes]
+    against = {"CR1, with size": rivals.clustered(labels, lambda z: 1.0 * z, controls)}
+    noise = by_group(labels) / 4 + normal(len(labels))
+    levels = {"linear": sizes / sizes.std(), **shapes(sizes)}
+    outcomes = {f"{name} level": (noise + x + 0.5, noise + x) for name, x in levels.items()}
+    return Contest("60 clusters, by size", design, against, outcomes, knowledge=sizes)
+
+
+def two_stages_in_blocks() -> Contest:
+    """60 blocks of 4 groups, and the total effect."""
+    groups, sizes = sized_clusters(240, 4, 20)
+    design = designs.TwoStage(groups, designs.Blocked(np.arange(240) // 4), [0.3, 0.7])
+    blocks, side = groups // 4, sides(OwnArm(range(4)), 3, 0)
+    against = {
+        "CR1 by block": rivals.clustered(blocks, side),
+        "fixed effects, CR1": rivals.within_groups(blocks, side),
+    }
+    outcomes, options = by_size(blocks, sizes), {"contrast": (3, 0)}
+    return Contest("two stages in blocks", design, against, outcomes, options, knowledge=sizes)
+
+
+def growing_spillover() -> Contest:
+    graph = nx.barabasi_albert_graph(400, 2, seed=1)
+    degrees = np.array([graph.degree[unit] for unit in range(400)], dtype=float)
+    levels = {name: 1.3 * x + normal(400) for name, x in shapes(degrees).items()}
+    outcomes = {f"{name} level": (y + degrees / 4, y) for name, y in levels.items()}
+    design = designs.Bernoulli(400, 0.1)
+    contest = on_network("hubs, spillover by degree", design, graph, outcomes, **TRIMMED)
+    return replace(contest, knowledge=np.c_[degrees, np.log(degrees)])
+
+
+def in_cities(name: str, hours: Ints, cities: Ints, outcomes: Any, knowledge: Any) -> Contest:
+    """Hourly series in runs of 4, with a carryover of 1. `knowledge` is a table of numbers."""
+    periods = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h")
+    design = designs.switchback(periods, 4, series=cities)
+    exposure = designs.CarryoverExposure(periods, 1, series=cities)
+    controls = orth(np.c_[rivals.indicators(cities), knowledge])
+    runs, side = pd.factorize(design.clusters)[0], sides(exposure, "treated", "control")
+    against = {"CR1 by run, time terms": rivals.clustered(runs, side, controls)}
+    return Contest(name, design, against, outcomes, {"exposure": exposure}, knowledge=knowledge)
+
+
+def common_shocks() -> Contest:
+    """8 cities for 5 days. A shock hits all of them, for a run or with an autocorrelation."""
+    cities, hours = np.divmod(np.arange(8 * 120), 120)
+    drifting = lfilter([0.6], [1, -0.8], normal(120))
+    shocks = {"by run": by_group(hours // 4), "drifting": drifting[hours]}
+    levels = {name: 2.5 * x + by_group(cities) + normal(960) for name, x in shocks.items()}
+    outcomes = {name: (y + 0.5, y) for name, y in levels.items()}
+    runs = rivals.indicators(hours // 4)[:, 1:]
+    return in_cities("8 series, common shocks", hours, cities, outcomes, runs)
+
+
+def own_cycles() -> Contest:
+    """6 cities for a week. The largest is 20 times the smallest, and each peaks at its own hour."""
+    cities, hours = np.divmod(np.arange(6 * 168), 168)
+    size, day = 20 ** (cities / 5), hours * np.pi / 12
+    cycle = size * (3 + np.sin(day + cities))
+    even, growing = cycle + normal(1008), cycle + np.sqrt(size) * normal(1008) / 2
+    outcomes = {"constant": (even + 0.5, even), "all by size": (growing + size / 10, growing)}
+    own = rivals.indicators(cities)
+    cycles = np.c_[own * np.sin(day)[:, None], own * np.cos(day)[:, None]]
+    return in_cities("6 unequal cities, own cycles", hours, cities, outcomes, cycles)
+
+
+def market_by_degree() -> Contest:
+    """400 customers buy 1 to 12 of 600 items, of which a tenth are treated."""
+    rng = np.random.default_rng(0)
+    degrees = rng.integers(1, 13, 400)
+    items = np.concatenate([rng.choice(600, degree, replace=False) for degree in degrees])
+    edges = rng.exponential(size=len(items)), (np.repeat(np.arange(400), degrees), items)
+    weights = Weights.parse(sparse.coo_array(edges, shape=(400, 600))).matrix
+    against = {"OLS with degree, HC2": rivals.hc2(np.c_[np.ones(400), degrees, np.log(degrees)])}
+    y, step = 2 * shapes(degrees)["log"] + normal(400), shapes(degrees)["step"]
+    outcomes = {"level by degree": (y + 0.5, y), "effect by degree": (y + 0.5 + 2 * step, y)}
+    design = designs.Bernoulli(600, 0.1)
+    return Marketplace("marketplace, by degree", design, against, outcomes, weights=weights)
+
+
 SIMULATED = (
     *(complete, complete_with_covariates, small_sets, large_blocks, blocks_with_covariates),
     *(matched_pairs, clusters, dominant_cluster, paired_clusters, walk, rerandomization),
     *(small_world, hubs, clustered_network, spillover, direct_effect, switchback, market),
+    *(few_blocks_of_clusters, more_blocks_of_clusters, many_blocks_of_clusters, clusters_by_size),
+    *(two_stages_in_blocks, growing_spillover, common_shocks, own_cycles, market_by_degree),
 )
 
 

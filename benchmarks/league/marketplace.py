@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from benchmarks.league.contest import Contest, Outcomes
+from benchmarks.league.contest import Contest, Outcomes, with_ends
 from benchmarks.league.rivals import Method, interval
 from designs.arrays import Floats, Ints
 from designs.sweep import Sweep
@@ -24,7 +24,7 @@ class Marketplace(Contest):
 
     weights: sparse.csr_array
 
-    def intervals(self, name: str, outcomes: Outcomes, assignments: Ints) -> tuple[Floats, Floats]:
+    def intervals(self, name: str, outcomes: Outcomes, assignments: Ints) -> Floats:
         exposures = np.array([self.weights @ z for z in assignments])
         effects = 1.0 * outcomes[0] - outcomes[1]
         y = outcomes[1] + effects * exposures
@@ -32,8 +32,7 @@ class Marketplace(Contest):
             found = map(self.rivals[name], y, exposures)
         else:
             found = map(self.adjusted_erl() if name == "adjusted" else self.erl(), y, assignments)
-        values, halves = np.array(list(found)).T
-        return values - effects.mean(), halves
+        return with_ends(found) - effects.mean()
 
     def erl(self) -> Method:
         """`optvb.erl`, with its moments kept from one assignment to the next."""

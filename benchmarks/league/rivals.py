@@ -99,7 +99,7 @@ def cr2(design: designs.Design) -> Method:
 
 def network_hac(problem: optvb.Problem, name: str) -> Method:
     """Hájek's estimate, with a kernel over paths of up to two edges."""
-    experiment = problem._require_experiment()
+    experiment = problem.experiment
     entries = Entries.single(Setting(experiment), np.arange(len(problem.covariance)))
 
     def method(y: Floats, z: Ints) -> tuple[float, float]:
