@@ -27,18 +27,11 @@ def hint_to_adjust(data: Observation, Q: Form, plain: Result) -> str | None:
         return None
     Q = Q.scaled(realized_scale(data.estimator, data.draws, fit)[0])
     least = float(quadratic_form(Q, fit.residuals[0]))
-    if least < 0 or not may_gain(plain, least):
+    if least < 0 or _share(plain, least, math.inf) > _CLEARLY:  # the correction only adds to it
         return None
     source = Fitted(fit[0], data.experiment, data.draws)
     found = uncertainty(Linearized(fit.effect[0], fit.residuals[0], source), Q)
-    if not found.raw >= 0:
-        return None
-    return hint(plain, float(found.variance), float(found.df), other.adjusted_for)
-
-
-def may_gain(result: Result, least_variance: float) -> bool:
-    """Whether a variance of at least this much could earn a hint, and so is worth finishing."""
-    return _share(result, least_variance, math.inf) <= _CLEARLY
+    return hint(plain, found.raw, found.df, other.adjusted_for) if found.raw >= 0 else None
 
 
 def hint(result: Result, variance: float, df: float, terms: Sequence[str]) -> str | None:

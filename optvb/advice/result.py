@@ -189,7 +189,9 @@ def _is_unremarked(data: Observation, found: Uncertainty) -> bool:
 
 
 def _is_rare(data: Observation) -> bool:
-    share = np.mean(data.outcomes != np.median(data.outcomes))
+    y = data.outcomes
+    # If most outcomes are alike then so are most neighbours, which is quicker to see than a median.
+    share = np.mean(y != np.median(y)) if np.mean(y[1:] == y[:-1]) > 0.5 else 1
     return bool(0 < share < _RARE and min(_events(data)[1].values()) < FEW_EVENTS)
 
 

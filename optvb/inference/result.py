@@ -20,6 +20,17 @@ from optvb.inference.limits import Limits, Wald
 from optvb.inference.rare import Widened
 
 COVERAGE_CAVEAT = "The interval is asymptotic: the certificate proves the bound, not the coverage."
+_TIDY = (
+    "term",
+    "estimate",
+    "std_error",
+    "statistic",
+    "p_value",
+    "conf_low",
+    "conf_high",
+    "df",
+    "outcome",
+)
 
 
 def as_confidence_level(level: Any) -> float:
@@ -139,19 +150,8 @@ class Result(Exportable):
             One row, with `term`, `estimate`, `std_error`, `statistic`, `p_value`, `conf_low`,
             `conf_high`, `df` and `outcome`. If the interval is not Wald's, `interval` names it.
         """
-        low, high = self.conf_int()
-        row = {
-            "term": self.term,
-            "estimate": self.estimate,
-            "std_error": self.std_error,
-            "statistic": self.statistic,
-            "p_value": self.p_value,
-            "conf_low": low,
-            "conf_high": high,
-            "df": self.df,
-            "outcome": self.outcome,
-        }
-        return pd.DataFrame([row | self._labels])
+        row = self._row() | {"statistic": self.statistic}
+        return pd.DataFrame([{name: row[name] for name in (*_TIDY, *self._labels)}])
 
     @property
     def _critical(self) -> float:
@@ -229,12 +229,11 @@ class Answer(Result):
     """Whether it is a difference between subgroups."""
     divisor: tuple[float, float] | None = None
     """The control mean or the effect on take-up that it is divided by, and its standard error."""
-    _limits: Limits
 
     @property
     def rejected(self) -> tuple[float, float] | None:
         """The range of values that the test rejects, if an unbounded interval has such a gap."""
-        return self._limits.gap(self._critical)
+        return self._limits and self._limits.gap(self._critical)
 
     @property
     def _labels(self) -> dict[str, str]:

@@ -5,11 +5,11 @@ variance, and the advice on the result is given. Differences between subgroups c
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations, groupby
+from itertools import combinations
 from typing import Any, Protocol
 
 import numpy as np
@@ -23,7 +23,7 @@ from optvb.advice.result import RESULT
 from optvb.certificate import Certificate
 from optvb.errors import concerning
 from optvb.inference.estimate import Linearized, Uncertainty, uncertainty
-from optvb.inference.limits import Limits, of_sum
+from optvb.inference.limits import Limits, Wald, of_sum
 from optvb.inference.observation import Observation
 from optvb.inference.rare import Widened
 from optvb.inference.result import Answer, Result, critical_value
@@ -32,12 +32,8 @@ from optvb.problem.problem import Problem
 from optvb.questions.measure import Measure
 from optvb.questions.subgroup import Subgroup, correction
 
-_ROUNDING = 1e-12
 _ALL_PAIRS = 6
 """With more subgroups than this, each is compared only with the first."""
-
-Narrowing = Callable[[Bools], Problem]
-"""Builds the same problem for some of the n units."""
 
 
 class ValidBound(Protocol):
@@ -60,8 +56,12 @@ class Question:
     """Which of the n units count, if not all those that the bound covers."""
     subgroups: Mapping[str, Bools] | None = None
     """Sets of those units that each get an answer, by name."""
-    narrowing: Narrowing | None = None
-    """Needed for `units` or `subgroups`, if the estimator fits a model within each."""
+    narrowing: Callable[[Bools], Problem] | None = None
+    """Builds the same problem for some of the n units, for an estimator that fits a model."""
+
+    @property
+    def is_plain(self) -> bool:
+        return self.measure.is_plain and self.units is None and self.subgroups is None
 
 
 def answers(
@@ -74,10 +74,22 @@ def answers(
 
     The plain effect is a `Result`, and any other an `Answer`. All advice on them is given here.
     """
-    inquiry = Inquiry(bound, data, question.measure, confidence_level, question.narrowing)
+    if not question.is_plain:
+        require_answerable(data.problem, question.measure)
+    OBSERVED.review(data)
+    inquiry = _Inquiry(bound, data, bound._form(data.observed), question, confidence_level)
     if question.subgroups is None:
-        return [inquiry.overall(question.units)]
-    return list(inquiry.by(question.subgroups))
+        return [inquiry.solve(None, question.units).result]
+    solved = {}
+    for name, members in question.subgroups.items():
+        with concerning(f"subgroup {name}") if len(question.subgroups) > 1 else nullcontext():
+            solved[name] = inquiry.solve(name, members)
+    results = [each.result for each in solved.values()]
+    for later, earlier in compared(list(solved)):
+        name = difference_label(later, earlier)
+        with concerning(f"subgroup {name}"):
+            results.append(inquiry.difference(name, solved[later], solved[earlier]))
+    return results
 
 
 def require_answerable(problem: Problem, measure: Measure) -> None:
@@ -132,140 +144,85 @@ class _Solved:
         scale = 1.0 if linearized.scale is None else linearized.scale
         return math.sqrt(factor) * scale * linearized.residuals
 
-    @cached_property
-    def square(self) -> float:
-        """The bound's form of those residuals, which can be negative."""
-        return float(self.residuals @ (self.group.Q @ self.residuals))
 
+@dataclass(frozen=True)
+class _Inquiry:
+    """The arguments of `answers`, with the bound's quadratic form on the observations."""
 
-class Inquiry:
-    """One bound, outcome and measure, to be asked about any units. See `Question`."""
+    bound: ValidBound
+    data: Observation
+    Q: Form
+    question: Question
+    level: float
 
-    def __init__(
-        self,
-        bound: ValidBound,
-        data: Observation,
-        measure: Measure,
-        level: float,
-        narrowing: Narrowing | None,
-    ) -> None:
-        self._bound = bound
-        self._data = data
-        self._measure = measure
-        self._level = level
-        self._narrowing = narrowing
-        self._Q = bound._form(data.observed)
-        OBSERVED.review(data)
-
-    def overall(self, members: Bools | None) -> Result:
-        """The result for some of the n units, or for all the covered ones, taken together."""
-        return self._solve(None, members).result
-
-    def by(self, subgroups: Mapping[str, Bools]) -> Iterator[Result]:
-        """The answer for each subgroup, and then for their differences."""
-        solved = {}
-        for name, members in subgroups.items():
-            with concerning(f"subgroup {name}") if len(subgroups) > 1 else nullcontext():
-                solved[name] = self._solve(name, members)
-            yield solved[name].result
-        for earlier, pairs in groupby(compared(list(solved)), key=lambda pair: pair[1]):
-            product = self._Q @ self._among_all(solved[earlier])
-            for later, _ in pairs:
-                name = difference_label(later, earlier)
-                with concerning(f"subgroup {name}"):
-                    answer = self._difference(name, solved[later], solved[earlier], product)
-                yield answer
-
-    def _solve(self, name: str | None, members: Bools | None) -> _Solved:
-        is_plain = members is None and self._measure.is_plain
-        if not is_plain:
-            require_answerable(self._data.problem, self._measure)
+    def solve(self, name: str | None, members: Bools | None) -> _Solved:
+        """The result for some of the n units, or for all the covered ones."""
+        measure = self.question.measure
         group = self._subgroup(members)
         data = group.data
-        expression = self._measure.evaluate(group)
+        expression = measure.evaluate(group)
         found = uncertainty(expression.estimate, group.Q)
         _require_variance(found, data)
-        fields = {
-            "counts": data.counts,
-            "adjusted_for": data.estimator.adjusted_for,
-            "estimand": data.estimator.average(data.draws.estimand),
-        }
         narrow, divisor = expression.limits(found)
-        limits = self._choose(narrow, self._measure.widen(narrow, expression, group), found)
-        if not is_plain:
-            result: Result = self._answer(
-                found, subgroup=name, divisor=divisor, _limits=limits, **fields
-            )
-        elif limits is narrow:
-            result = found.result(Result, **self._labels, **fields)
+        limits = self._choose(narrow, measure.widen(narrow, expression, group), found)
+        result = self._result(
+            found,
+            counts=data.counts,
+            adjusted_for=data.estimator.adjusted_for,
+            estimand=data.estimator.average(data.draws.estimand),
+            _limits=None if isinstance(limits, Wald) else limits,
+            **({} if self.question.is_plain else {"subgroup": name, "divisor": divisor}),
+        )
+        if self.question.is_plain and limits is narrow:
             result = replace(result, _hint=hint_to_adjust(data, group.Q, result))
-        else:
-            result = found.result(Result, _limits=limits, **self._labels, **fields)
         RESULT.review(data, group.Q, found, result)
         return _Solved(result, group, found, narrow, limits)
 
+    def difference(self, name: str, first: _Solved, second: _Solved) -> Result:
+        """Both subgroups' residuals go through the bound at once, so their covariance counts."""
+        a, b = first.result, second.result
+        residuals = np.zeros(len(self.Q))
+        residuals[first.group.positions] = first.residuals
+        residuals[second.group.positions] -= second.residuals
+        gap = a.estimate - b.estimate
+        found = uncertainty(Linearized(gap, residuals), self.Q)
+        found = replace(found, df=self._joint_df(first, second))
+        error = math.sqrt(found.variance)
+        limits = of_sum(gap, error, [(1, first.narrow), (-1, second.narrow)])
+        if "wilson" in (a.interval, b.interval):
+            wide = Widened(gap, error, limits, [(1, first.limits), (-1, second.limits)])
+            limits = self._choose(limits, wide, found)
+        counts = {level: count + b.counts[level] for level, count in a.counts.items()}
+        result = self._result(
+            found, counts=counts, subgroup=name, is_difference=True, _limits=limits
+        )
+        # Each subgroup has had the rest of the advice.
+        RESULT.only("negative_variance", "zero_variance").review(self.data, self.Q, found, result)
+        return result
+
     def _choose(self, narrow: Limits, wide: Limits, found: Uncertainty) -> Limits:
         """The wider limits, unless the interval is unbounded already."""
-        ends = narrow.at(float(critical_value(found.df, self._level)))
+        ends = narrow.at(float(critical_value(found.df, self.level)))
         return wide if all(map(math.isfinite, ends)) else narrow
 
     def _subgroup(self, members: Bools | None) -> Subgroup:
         """It has a problem of its own if its estimator differs from that of all the units."""
-        data = self._data
-        units = data.experiment.estimand.units
-        if members is None or members[units].all():
-            return Subgroup(data, self._Q, None, None)
+        data = self.data
+        if members is None or members[data.experiment.estimand.units].all():
+            return Subgroup(data, self.Q, None, None)
         if data.estimator.is_weighted_means:
-            return Subgroup(data, self._Q, members, None)
-        if self._narrowing is None:
+            return Subgroup(data, self.Q, members, None)
+        if self.question.narrowing is None:
             raise InputError(
                 f"The estimator of {option('bound')} is fitted to all its units, and cannot be "
                 "fitted to only some. Declare the design and the estimator instead."
             )
-        covered = np.zeros_like(members)
-        covered[units] = members[units]
-        return Subgroup(data, self._Q, members, self._narrowing(covered))
-
-    def _among_all(self, solved: _Solved) -> Floats:
-        """A subgroup's residuals, with zeros for the other observations."""
-        residuals = np.zeros(len(self._Q))
-        residuals[solved.group.positions] = solved.residuals
-        return residuals
-
-    def _difference(self, name: str, first: _Solved, second: _Solved, product: Floats) -> Answer:
-        """Both subgroups' residuals go through the bound at once, so their covariance counts.
-
-        `product` is the bound's form times the residuals of the second. With it, each of many
-        differences costs only as much as its first subgroup.
-        """
-        a, b = first.result, second.result
-        cross = float(first.residuals @ product[first.group.positions])
-        raw = first.square + second.square - 2 * cross
-        if abs(raw) <= _ROUNDING * abs(cross):
-            raw = 0.0
-        residuals = self._among_all(first) - self._among_all(second)
-        both = Linearized(a.estimate - b.estimate, residuals)
-        variance = raw if raw >= 0 else uncertainty(both, self._positive_part).variance
-        found = Uncertainty(both, self._Q, raw, variance, self._joint_df(first, second))
-        error = math.sqrt(variance)
-        limits = of_sum(both.estimate, error, [(1, first.narrow), (-1, second.narrow)])
-        if "wilson" in (a.interval, b.interval):
-            wide = Widened(both.estimate, error, limits, [(1, first.limits), (-1, second.limits)])
-            limits = self._choose(limits, wide, found)
-        answer = self._answer(
-            found,
-            counts={level: count + b.counts[level] for level, count in a.counts.items()},
-            subgroup=name,
-            is_difference=True,
-            _limits=limits,
-        )
-        # Each subgroup has had the rest of the advice.
-        RESULT.only("negative_variance", "zero_variance").review(self._data, self._Q, found, answer)
-        return answer
+        covered = members & np.asarray(data.problem.units)
+        return Subgroup(data, self.Q, members, self.question.narrowing(covered))
 
     def _joint_df(self, first: _Solved, second: _Solved) -> float:
         """Welch's, unless the subgroups share their sources of error; then the smaller."""
-        experiment = self._data.experiment
+        experiment = self.data.experiment
         a, b = first.result, second.result
         shared = experiment.exposure.interferes
         if (clusters := experiment.clusters) is not None:
@@ -276,31 +233,26 @@ class Inquiry:
         share = (a.std_error / math.hypot(a.std_error, b.std_error)) ** 2
         welch = 1 / (share**2 / a.df + (1 - share) ** 2 / b.df)
         # Small blocks tie units together too, and then the whole sample has few to give.
-        return min(welch, max(self._data.problem._effective_size, a.df, b.df))
+        return min(welch, max(self.data.problem._effective_size, a.df, b.df))
 
-    def _answer(self, found: Uncertainty, **fields: Any) -> Answer:
-        certificate = self._bound.certificate
-        linearized = certificate.linearized or not self._measure.is_linear
-        labels = self._labels | {"certificate": replace(certificate, linearized=linearized)}
-        return found.result(Answer, quantity=self._measure.name, **labels, **fields)
-
-    @property
-    def _labels(self) -> dict[str, Any]:
-        """The fields that all the results share."""
-        experiment = self._data.experiment
-        return {
-            "confidence_level": self._level,
-            "term": str(experiment.estimand),
-            "outcome": self._data.name,
-            "estimator": experiment.estimator.name,
-            "bound": self._bound._name,
-            "certificate": self._bound.certificate,
-            "_design_caveat": experiment.design.caveat,
-        }
-
-    @cached_property
-    def _positive_part(self) -> Form:
-        return self._Q.positive_part()
+    def _result(self, found: Uncertainty, **fields: Any) -> Result:
+        experiment = self.data.experiment
+        measure = self.question.measure
+        certificate = self.bound.certificate
+        if not measure.is_linear:
+            certificate = replace(certificate, linearized=True)
+        return found.result(
+            Result if self.question.is_plain else Answer,
+            confidence_level=self.level,
+            term=str(experiment.estimand),
+            outcome=self.data.name,
+            estimator=experiment.estimator.name,
+            bound=self.bound._name,
+            certificate=certificate,
+            _design_caveat=experiment.design.caveat,
+            **({} if self.question.is_plain else {"quantity": measure.name}),
+            **fields,
+        )
 
 
 def _require_variance(found: Uncertainty, data: Observation) -> None:

@@ -1,3 +1,0 @@
-"""The earlier home of `Answer`."""
-
-from optvb.inference.result import Answer as Answer
