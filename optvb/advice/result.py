@@ -9,7 +9,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from designs.arrays import Floats
+from designs.arrays import Floats, one_hot
 from designs.errors import counted, listing, show
 from designs.inputs import unit_names
 from designs.messages import in_python, option
@@ -99,9 +99,15 @@ def zero_variance(data: Observation, Q: Form, found: Uncertainty, result: Result
 
 @RESULT.check("few_df")
 def few_df(data: Observation, Q: Form, found: Uncertainty, result: Result) -> Advice:
-    if found.variance > 0 and _is_few(result.df):
+    """For Horvitz–Thompson, whose interval is normal, it is a question that can leave few."""
+    df = result.df
+    if found.linearized.source is None and isinstance(result, Answer) and found.variance > 0:
+        form = found.Q.scaled(np.broadcast_to(found.linearized.gradient, len(Q)))
+        form = form.collapsed(one_hot(data.members))
+        df = max(form.diagonal().sum() ** 2 / (form.squared_norm() or np.inf), 1)
+    if found.variance > 0 and _is_few(df):
         yield (
-            f"Few effective degrees of freedom: {min(result.df, FEW_DF - 0.1):.1f}. Below "
+            f"Few effective degrees of freedom: {min(df, FEW_DF - 0.1):.1f}. Below "
             f"{FEW_DF}, the interval's coverage depends on the outcomes being close to normal, and "
             f"can fall short. Check it with {in_python('optvb.simulate')}."
         )
@@ -137,10 +143,13 @@ def skewed_outcome(data: Observation, Q: Form, found: Uncertainty, result: Resul
     residuals = found.linearized.residuals
     if found.linearized.source is None:
         residuals = within_exposures(data, residuals)
+    members = data.members
+    if data.experiment.clusters is not None:  # the arms of one group would cancel in its sum
+        members = data.experiment.alike(data.units, data.blocks)
     # Through Q, a residual loses what the design cancels, such as its pair's level.
     roots = np.sqrt(np.abs(Q.diagonal()))
-    parts = np.bincount(data.members, (Q @ residuals) / np.where(roots > 0, roots, np.inf))
-    weights = np.bincount(data.members, roots)
+    parts = np.bincount(members, (Q @ residuals) / np.where(roots > 0, roots, np.inf))
+    weights = np.bincount(members, roots)
     count = np.count_nonzero(weights)
     if count < FEWEST_REVIEWED or not parts.any():
         return
@@ -150,7 +159,7 @@ def skewed_outcome(data: Observation, Q: Form, found: Uncertainty, result: Resul
     if extremes >= _FEW_EXTREMES or kurtosis <= min(10, 5 + count / 15):
         return
     noun = data.noun
-    largest = data.units[data.members == np.abs(parts).argmax()][:1]
+    largest = data.units[members == np.abs(parts).argmax()][:1]
     name = listing(unit_names(data.experiment.estimand.labels, largest))
     yield (
         f"The outcomes are very skewed or heavy-tailed, with a kurtosis of {kurtosis:.0f} where "

@@ -96,3 +96,12 @@ def test_somewhat_unequal_chances_are_enough_if_the_outcomes_follow_them():
     degree = np.array([graph.degree[unit] for unit in range(200)])
     assert "unequal_probabilities" not in kinds(bound.estimate, noise, z)
     assert "unequal_probabilities" in kinds(bound.estimate, noise + degree, z)
+
+
+def test_the_arms_of_a_group_do_not_cancel_into_a_false_skew():
+    design = designs.TwoStage(np.arange(400) // 2, designs.Complete(200), [0.0, 0.5])
+    bound = optvb.optimize(optvb.Problem(design, contrast=(3, 2)))
+    for seed in range(5):
+        noise = np.random.default_rng(seed).normal(size=400)
+        assert kinds(bound.estimate, noise, design.sample(rng=seed)) == set()
+    assert "skewed_outcome" in kinds(bound.estimate, np.exp(3 * noise), design.sample(rng=0))

@@ -369,3 +369,21 @@ def test_beijing_dormitories(shared):
     found = optvb.effects(path, take_up="contact", missing="drop", **options)
     assert found.estimate == pytest.approx(0.148940, abs=1e-6)
     assert found.std_error == pytest.approx(0.026308, rel=0.01)
+
+
+@pytest.mark.parametrize("estimator", ["horvitz_thompson", "hajek", "greg", "adjusted"])
+@pytest.mark.parametrize("design", [{"p": 0.4}, {"block": "site"}])
+def test_equal_weights_and_a_single_subgroup_are_the_plain_effect(estimator, design):
+    data = DATA.assign(same=2.5, everyone="all", y=DATA.y - 10)
+    plain = ask(data, estimator=estimator, **design).tidy()
+    for question in ({"unit_weight": "same"}, {"by": "everyone"}):
+        found = ask(data, estimator=estimator, **design, **question).tidy()
+        for name in ("estimate", "std_error", "df", "conf_low", "p_value"):
+            assert found[name][0] == pytest.approx(plain[name][0])
+
+
+def test_a_small_subgroup_has_horvitz_thompsons_normal_interval_and_a_warning():
+    data = DATA.assign(few=DATA.index < 12)
+    with pytest.warns(optvb.OptvbWarning, match=r"Few effective.*subgroup"):
+        table = ask(data, p=0.4, estimator="horvitz_thompson", by="few").tidy()
+    assert np.isinf(table.df).all()
