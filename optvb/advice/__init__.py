@@ -7,6 +7,7 @@ of its warning, under the stage at which it runs:
     bound.py     BOUND               when a bound is made
     data.py      ROWS, OBSERVED      once for each set of data, whatever is asked of it
     result.py    RESULT              for each estimate, so for each subgroup
+    marketplace.py                   for each estimate of a bipartite experiment
 
 To add one, write it in its stage's file under `@STAGE.check("its_kind")`.
 """

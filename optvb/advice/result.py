@@ -2,7 +2,7 @@
 
 Each check takes a subgroup's observations, the bound's form on them, the estimate with its
 uncertainty, and the result. The thresholds were chosen by simulation, and
-`python -m benchmarks.calibration` measures them.
+`python -m benchmarks.sweep` measures them.
 """
 
 from collections.abc import Hashable
