@@ -225,3 +225,21 @@ BAD = [
 def test_bad_input_is_named(call, message):
     with pytest.raises(optvb.InputError, match=message):
         call()
+
+
+def test_drop_unexposable_keeps_the_chosen_units_that_can_get_both_exposures():
+    design = designs.Bernoulli(6, [0, 0.5, 0.3, 0.5, 1, 0.5])
+    chosen = np.arange(6) < 4
+
+    def covered(**options):
+        return np.flatnonzero(
+            optvb.Problem(design, drop_unexposable=True, **options).units
+        ).tolist()
+
+    assert covered() == [1, 2, 3, 5]
+    assert covered(units=chosen) == [1, 2, 3]
+    assert covered(units=chosen, min_probability=0.4) == [1, 3]
+    with pytest.raises(optvb.UnexposableError, match="None of the 2 chosen units"):
+        covered(units=np.arange(6) % 4 == 0)
+    with pytest.raises(optvb.InputError, match="drop_unexposable must be True or False"):
+        optvb.Problem(design, drop_unexposable="yes")
