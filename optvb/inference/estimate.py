@@ -42,8 +42,8 @@ class Linearized:
     residuals: Floats
     source: Source | None = None
     """None if nothing was fitted. Then eᵀQe is unbiased, and the interval is normal."""
-    scale: Floats | None = None
-    """Each residual's weight in the estimate, over the weight that the bound was built for."""
+    scale: Any = None
+    """Each residual's weight in the estimate, over that which the bound was built for, or None."""
     gradient: Floats | float = 1.0
     """How far each residual moves with its unit's outcome. The degrees of freedom rest on it."""
 

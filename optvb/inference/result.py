@@ -233,7 +233,7 @@ class Answer(Result):
     @property
     def rejected(self) -> tuple[float, float] | None:
         """The range of values that the test rejects, if an unbounded interval has such a gap."""
-        return self._limits and self._limits.gap(self._critical)
+        return self._limits.gap(self._critical) if self._limits else None
 
     @property
     def _labels(self) -> dict[str, str]:
