@@ -73,7 +73,8 @@ class Search:
             if (trial := self._accepted(rest)) and (fewer := list(trial.faults())):
                 call = rest
                 faults = fewer
-        self.faults += [f"{self._keywords(call)}: {fault}" for fault in faults]
+        named = [f"{self._keywords(sorted(call))}: {fault}" for fault in faults]
+        self.faults += [fault for fault in named if fault not in self.faults]
 
     def _clash(self, call: list[Setting]) -> list[Setting]:
         """The settings of a refused call that its refusal needs. Refusals are quick to come."""

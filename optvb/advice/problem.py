@@ -25,6 +25,14 @@ _OFTEN_UNDEFINED = 0.05
 _FEW_SIGHTINGS = 20
 _FEW_TO_TUNE = 20
 _OFF_TARGET = 0.5
+_UNEQUAL = 1.1
+"""Kish's design effect of the weights 1/π, from which a regression's interval can fail."""
+_FEW_TO_FIT = 18
+"""In `benchmarks.sweep`, regressions fell short in designs worth up to 16 outcomes."""
+_SCANT = 10
+_AMPLE = 1000
+"""An exposure worth under `_SCANT` outcomes has few degrees of freedom, which is warned of anyway.
+One worth `_AMPLE` is steady whatever the weights."""
 
 
 @ESTIMAND.check("biased_estimator")
@@ -83,6 +91,34 @@ def too_few_to_tune(
             f"few to tune the {estimator.name} estimator, whose promises hold in large samples. "
             f"Use {option('estimator', 'qmle')}, or leave out rarely exposed units with "
             f"{option('units', 'exposable')} and {option('min_probability')}."
+        )
+
+
+@MOMENTS.check("unequal_probabilities")
+def unequal_probabilities(
+    experiment: Experiment, found: Moments, chances: ExposureProbabilities
+) -> Advice:
+    """A regression fails on the assignments that miss the few units of great weight.
+
+    Those assignments also show many degrees of freedom, so only the design can tell.
+    """
+    estimator = experiment.estimator
+    weighted = estimator.fits_model and estimator.always_on_target
+    if not weighted or estimator.uses_design or estimator.tuned or experiment.ignores_level:
+        return
+    probabilities = experiment.estimand.probabilities
+    mean_weights = np.mean(1 / probabilities, axis=1)
+    design_effect = np.max(mean_weights * probabilities.mean(axis=1))
+    worth = probabilities.shape[1] / mean_weights.max()
+    if design_effect < _UNEQUAL or not _SCANT <= worth < _AMPLE:
+        return
+    if (size := effective_df(found.covariance, found.joint)) < _FEW_TO_FIT:
+        yield (
+            f"The chances of exposure are unequal, from {probabilities.min():.2g} to "
+            f"{probabilities.max():.2g}, and the design is worth only about {size:.0f} equally "
+            "weighted outcomes. If the outcomes rise or fall with those chances, as they often do "
+            f"with a network's degrees, the interval of the {estimator.name} estimator covers less "
+            f"often than it should. Use {option('estimator', 'adjusted')}."
         )
 
 
