@@ -10,7 +10,7 @@ import pandas as pd
 
 from designs.design import Design
 from designs.errors import InputError, counted, listing, show
-from designs.exposures.mappings import OwnArm, exposure_for
+from designs.exposures.mappings import exposure_for
 from designs.frames import as_named_columns
 from designs.inputs import as_choice, as_column, as_floats, labels_of, shared_labels, unit_names
 from optvb.advice.data import ROWS
@@ -24,7 +24,7 @@ from optvb.bounds.objectives import Objective
 from optvb.errors import concerning
 from optvb.estimators.estimand import as_contrast, in_words
 from optvb.tabular.findings import findings_of
-from optvb.tabular.report import Effects, Report
+from optvb.tabular.report import AnalysisReport, Effects
 
 
 def analyze(
@@ -103,7 +103,7 @@ def analyze(
     if not (analysis.question.by or adjust or joint_test):
         return estimated.results[0]
     findings = findings_of(analysis, data, estimated, str(analysis.design))
-    return Effects(Report(findings, adjust, True, joint_test))
+    return Effects(AnalysisReport(findings, adjust, True, joint_test))
 
 
 def compare(
@@ -174,11 +174,11 @@ def compare(
     data = _measurements(analysis, columns, assignment, options, show)
     ROWS.review(analysis.design, outcomes, assignment)
     findings = []
-    for term, contrast in _as_contrasts(contrasts, exposure.levels, isinstance(exposure, OwnArm)):
+    for term, contrast in _as_contrasts(contrasts, exposure.levels, not exposure.interferes):
         with concerning(f"contrast {term}"):
             for estimated in carry_out(replace(analysis, contrast=contrast, term=term), data):
                 findings += findings_of(analysis, data, estimated, "")
-    return Report(findings, adjust, True, joint_test).tidy
+    return AnalysisReport(findings, adjust, True, joint_test).tidy
 
 
 def _as_adjustment(adjust: str | None) -> str | None:

@@ -69,12 +69,14 @@ def given_counts(design: Design, assignment: Ints, absent: Bools) -> Design:
     it is if its absent units could have made up a whole arm, since a rule that looked at the arms
     which they did get would bias the estimate. `absent` is in the design's order.
     """
-    inner = design.design if type(design) is designs.Clustered else design
-    if type(inner) not in (designs.Complete, designs.Blocked):
+    strata = design.structure.classical
+    grouping = design.structure.grouping
+    # Any other design has a restriction, or knows something, that the new blocks would lose.
+    inner = grouping.design if grouping else design
+    if type(inner) not in (designs.Complete, designs.Blocked) or any(
+        isinstance(term, Columns) for term in inner.known_covariates()
+    ):
         return design
-    if any(isinstance(term, Columns) for term in inner._known()):
-        return design  # it would lose the covariates that it was matched on
-    strata = design._strata()
     assert strata is not None
     assert strata.arm_sizes is not None
     gone = np.bincount(strata.cluster, ~absent) == 0

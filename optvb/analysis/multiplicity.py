@@ -16,7 +16,7 @@ def tabulate(results: Sequence[Result], adjust: str | None) -> pd.DataFrame:
     """One row for each result, with the adjustments that `compare` describes."""
     table = pd.concat([result.tidy() for result in results], ignore_index=True)
     table["units"] = [sum(result.counts.values()) for result in results]
-    for name in ("estimator", "bound", "confidence_level"):
+    for name in ["interval"] * ("interval" in table) + ["estimator", "bound", "confidence_level"]:
         table[name] = [getattr(result, name) for result in results]
     for name in ("basis", "linearized"):
         table[name] = [getattr(result.certificate, name) for result in results]

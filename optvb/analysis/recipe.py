@@ -11,7 +11,7 @@ import pandas as pd
 from designs.arrays import Bools, Floats, Ints, Seed
 from designs.design import Design
 from designs.errors import InputError
-from designs.exposures.mappings import Exposure, OwnArm, exposure_for
+from designs.exposures.mappings import Exposure, exposure_for
 from designs.inputs import as_choice
 from designs.messages import option
 from optvb.analysis.attrition import given_counts
@@ -27,8 +27,8 @@ from optvb.problem.problem import Problem
 OBJECTIVES = {"auto": None, "frobenius": Frobenius(), "trace": Trace(), "operator": Operator()}
 """The objectives that have a name."""
 
-_FOR_PROBLEM = "exposure contrast estimator covariates units min_probability variance draws rng"
-_FOR_PROBLEM += " margin min_joint"
+_FOR_PROBLEM = "exposure contrast estimator covariates units drop_unexposable min_probability"
+_FOR_COVARIANCE = "variance draws rng margin min_joint"
 _FOR_SOLVER = "constraints solver tolerance time_limit"
 _FOR_BOTH = "n_jobs progress client"
 
@@ -69,6 +69,7 @@ class Analysis:
     # What is estimated.
     contrast: Any = None
     units: Any = None
+    drop_unexposable: bool = False
     min_probability: float = 0.0
     question: NamedQuestion = NamedQuestion()
     missing: str = "error"
@@ -129,7 +130,7 @@ class Analysis:
         """Compute the estimator's covariance, and which outcomes are never seen together."""
         if self.ready is not None:
             return self.ready.problem
-        return Problem(self.design, **self._keywords(_FOR_PROBLEM, _FOR_BOTH))
+        return Problem(self.design, **self._keywords(_FOR_PROBLEM, _FOR_COVARIANCE, _FOR_BOTH))
 
     def bound(self, problem: Problem) -> Bound:
         """Solve for the bound of this analysis's problem."""
@@ -138,7 +139,7 @@ class Analysis:
 
     def for_units(self, units: Bools) -> "Analysis":
         """The same analysis of some of its units, which are given in the design's order."""
-        return replace(self, units=units, min_probability=0.0)
+        return replace(self, units=units, drop_unexposable=False, min_probability=0.0)
 
     def for_respondents(self, absent: Bools, assignment: Ints) -> "Analysis":
         """The same analysis of the units that have an outcome.
@@ -146,11 +147,11 @@ class Analysis:
         Without interference, it is conditional on how many absent units each arm has.
         """
         covered = as_mask(self.units, self.design.n, self.labels)
-        if covered is None:
+        if covered is None or self.drop_unexposable:
             with collected_advice():  # it is given for the problem that is solved
                 covered = self.problem().units
         design = self.design
-        if isinstance(exposure_for(design, self.exposure), OwnArm):
+        if not exposure_for(design, self.exposure).interferes:
             design = given_counts(design, assignment, absent)
         return replace(self.for_units(~absent & covered), design=design)
 

@@ -5,10 +5,9 @@ import sys
 import click
 
 from optvb import __version__
-from optvb.cli.command import Command
+from optvb.cli.command import EXISTING, Command
 from optvb.cli.messages import for_the_shell
-from optvb.tabular.options import Request
-from optvb.tabular.values import FILE
+from optvb.tabular.options import TableRequest
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -18,8 +17,8 @@ def main() -> None:
 
 
 @main.command(cls=Command)
-@click.argument("units", type=FILE.type, required=False)
-def assign(request: Request) -> None:
+@click.argument("units", type=EXISTING, required=False)
+def assign(request: TableRequest) -> None:
     """Draw an assignment for UNITS, a table with one row per unit.
 
     Writes the arms as CSV, and records the design and seed for --design. With --design, it draws
@@ -31,8 +30,8 @@ def assign(request: Request) -> None:
 
 
 @main.command(cls=Command)
-@click.argument("units", type=FILE.type)
-def bound(request: Request) -> None:
+@click.argument("units", type=EXISTING)
+def bound(request: TableRequest) -> None:
     """Choose a bound for UNITS before the outcomes exist, and save it for analyze --bound.
 
     The design comes from --design, from the observed arm sizes of --treatment, or from the flags
@@ -44,8 +43,8 @@ def bound(request: Request) -> None:
 
 
 @main.command(cls=Command)
-@click.argument("units", type=FILE.type)
-def analyze(request: Request) -> None:
+@click.argument("units", type=EXISTING)
+def analyze(request: TableRequest) -> None:
     """Estimate effects from UNITS, a table with one row per unit: CSV, Excel, Parquet or Stata.
 
     Without --p, --design or --bound, the design is taken to be complete randomization with the
@@ -60,8 +59,8 @@ def analyze(request: Request) -> None:
 
 
 @main.command(cls=Command)
-@click.argument("study", type=FILE.type)
-def audit(request: Request) -> None:
+@click.argument("study", type=EXISTING)
+def audit(request: TableRequest) -> None:
     """Audit the variance estimators of STUDY, a TOML file, under each of its designs.
 
     Writes CSV, JSON and HTML. If it is interrupted, the same command resumes it.
@@ -75,7 +74,7 @@ def audit(request: Request) -> None:
 
 
 @main.command(cls=Command)
-def demo(request: Request) -> None:
+def demo(request: TableRequest) -> None:
     """Compare bounds on a simulated network experiment, whose true variance is known."""
     from optvb.cli.demo import run
 

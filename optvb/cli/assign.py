@@ -8,10 +8,10 @@ from optvb.cli.receipt import Receipt, balance_of
 from optvb.escaping import as_csv
 from optvb.io.atomic import all_or_nothing, replacing
 from optvb.tabular.assignment import draw
-from optvb.tabular.options import Request
+from optvb.tabular.options import TableRequest
 
 
-def run(request: Request) -> str:
+def run(request: TableRequest) -> str:
     if not (request.units or request.design or (request.bipartite and request.edges)):
         raise InputError("Give UNITS, a file with one row for each unit to assign.")
     source = request.units or request.design or request.edges

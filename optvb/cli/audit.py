@@ -7,10 +7,10 @@ from optvb.admissibility.batch import LABELS, audit_batch
 from optvb.io.atomic import all_or_nothing
 from optvb.io.audits import summary, write_audits
 from optvb.io.study import read_study
-from optvb.tabular.options import Request
+from optvb.tabular.options import TableRequest
 
 
-def run(study: Path, request: Request) -> tuple[str, bool]:
+def run(study: Path, request: TableRequest) -> tuple[str, bool]:
     """What to print, and whether any estimator is invalid."""
     arguments = read_study(study, request.encoding) | request.workers
     folder = request.out or Path(f"{study.stem}-audit")

@@ -8,13 +8,13 @@ from optvb.cli.messages import for_the_shell
 from optvb.cli.output import as_json, named_after, require_new
 from optvb.display.terminal import field
 from optvb.io.atomic import all_or_nothing
-from optvb.tabular.findings import Setting
-from optvb.tabular.options import Request
+from optvb.tabular.findings import Assumptions
+from optvb.tabular.options import TableRequest
 from optvb.tabular.registration import choose_bound
 from optvb.tabular.report import certificate_record, certified, setting_lines, setting_record
 
 
-def run(request: Request) -> str:
+def run(request: TableRequest) -> str:
     path = request.out or named_after(request.units, ".bound")
     require_new(request, path)
     bound, setting, analysis = choose_bound(request)
@@ -23,7 +23,9 @@ def run(request: Request) -> str:
         return _receipt(request, path, bound, setting, analysis.title)
 
 
-def _receipt(request: Request, path: Path, bound: Bound, setting: Setting, term: str) -> str:
+def _receipt(
+    request: TableRequest, path: Path, bound: Bound, setting: Assumptions, term: str
+) -> str:
     setting = replace(setting, fingerprint=bound.fingerprint)
     if request.json:
         about = {"file": str(path), "term": term, "estimator": request.estimator}

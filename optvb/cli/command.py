@@ -1,20 +1,25 @@
 """A command whose flags come from the table of options."""
 
-from collections.abc import Iterable
+from functools import partial
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
 from optvb.cli.messages import plain_messages
-from optvb.tabular.options import OPTIONS, Request
-from optvb.tabular.values import CROSSED, split
+from optvb.tabular.options import OPTIONS, TableRequest
+from optvb.tabular.values import CROSSED, FILE, NEW_PATH, SWITCH, Value, split
 from optvb.tabular.wording import as_flags, flag
+
+EXISTING = click.Path(exists=True, dir_okay=False, path_type=Path)
+"""The type of a file that a command reads."""
+_PATHS = {FILE: EXISTING, NEW_PATH: click.Path(path_type=Path)}
 
 
 class Command(click.Command):
-    """Its callback gets a `Request`, and its help lists the flags section by section."""
+    """Its callback gets a `TableRequest`, and its help lists the flags section by section."""
 
     def __init__(self, name: str, **settings: Any) -> None:
         super().__init__(name, **settings)
@@ -37,7 +42,7 @@ class Command(click.Command):
             if ctx.get_parameter_source(name) != ParameterSource.DEFAULT
         }
         with plain_messages():
-            return self.callback(Request(frozenset(given), **given))
+            return self.callback(TableRequest(frozenset(given), **given))
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for section, flags in groupby(self.flags, lambda each: OPTIONS[str(each.name)].section):
@@ -48,24 +53,30 @@ class Command(click.Command):
 def _as_flag(name: str, command: str) -> click.Option:
     row = OPTIONS[name]
     text = as_flags(row.help_for(command), command)
-    if row.value.type is None:
+    if row.value is SWITCH:
         return click.Option([flag(name)], is_flag=True, help=text)
-    gather = _joined if row.value == CROSSED else split
-    lists = row.value.repeats and row.value.words == 1
     return click.Option(
         [flag(name)],
-        type=row.value.type,
+        # The shell can complete these two kinds.
+        type=click.Choice(row.value.choices) if row.value.choices else _PATHS.get(row.value),
         metavar=row.value.metavar,
         multiple=row.value.repeats,
         nargs=row.value.words,
         required=name == "outcome",
-        callback=(lambda context, option, texts: gather(texts)) if lists else None,
+        callback=partial(_read, row.value),
         help=text + f"  [default: {row.default}]" * bool(row.default),
     )
 
 
-def _joined(texts: Iterable[str]) -> str | None:
-    return ",".join(dict.fromkeys(texts)) or None
+def _read(kind: Value, context: click.Context, option: click.Parameter, typed: Any) -> Any:
+    if typed is None or kind.words > 1:
+        return typed
+    if kind.repeats:
+        return (",".join(dict.fromkeys(typed)) or None) if kind is CROSSED else split(typed)
+    try:
+        return kind.read(typed)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
 
 
 def _help(option: click.Option, context: click.Context) -> tuple[str, str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from designs.errors import InputError
 from optvb.io.atomic import require_regular
-from optvb.tabular.options import Request
+from optvb.tabular.options import TableRequest
 
 
 def as_json(record: dict[str, Any]) -> str:
@@ -20,7 +20,7 @@ def named_after(source: object, ending: str) -> Path:
     return Path(source.stem.removesuffix("-assignment") + ending)
 
 
-def require_new(request: Request, *paths: Path) -> None:
+def require_new(request: TableRequest, *paths: Path) -> None:
     """Refuse, before any long work, to write where it would fail or would lose a file."""
     taken = [x for x in (request.units, request.edges, request.design) if isinstance(x, Path)]
     for path in paths:

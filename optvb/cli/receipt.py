@@ -11,7 +11,6 @@ from optvb.display.numbers import plain
 from optvb.display.shell import quoted
 from optvb.display.terminal import field, table
 from optvb.io.record import DesignRecord
-from optvb.tabular.periods import known_timeline
 
 Balance = dict[str, dict[str, dict[str, float]]]
 """By covariate: each arm's "mean", and each later arm's "std_difference" from the first."""
@@ -67,9 +66,9 @@ class Receipt:
         words += ["--design", str(self.record_file)]
         if self.record.bipartite:
             words += ["--edges", "FILE"]
-        elif known_timeline(self.record.design):
+        elif self.record.design.structure.timeline:
             words += ["--carryover", "K"]
-        elif isinstance(self.record.design, designs.TwoStage):
+        elif self.record.design.structure.second:
             words += ["--contrast", "A", "B"]
         return " ".join(map(quoted, words))
 

@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Ints
-from designs.classical.clustered import Clustered
-from designs.classical.fixed import FixedSizes
-from designs.classical.two_stage import TwoStage
 from designs.design import Design
 from designs.errors import InputError, collected_advice
+from designs.known import Columns
 from optvb.io.columns import find_arms, find_ids
 from optvb.io.saved.designs import load_design, save_design
 from optvb.io.table import Table
@@ -42,12 +40,12 @@ class DesignRecord:
             "block": self.design.blocks,
             "cluster": self.design.clusters,
         }
-        if isinstance(self.design, TwoStage):
+        if self.design.structure.second:
             names = np.array([arm.removeprefix("control:") for arm in self.arms[::2]], dtype=object)
             columns["treatment"] = (self.assignment % 2).astype(str).astype(object)
             columns["saturation"] = names[self.assignment // 2]
             columns["group"] = columns.pop("cluster")
-        elif isinstance(self.design, Clustered) and (timeline := self.design._timeline):
+        elif timeline := self.design.structure.timeline:
             columns["series"] = timeline.series_per_row
             columns["period"] = timeline.periods.astype(str).to_numpy()
             columns["run"] = columns.pop("cluster")
@@ -91,8 +89,9 @@ class DesignRecord:
             sound = False
         if not sound:
             raise InputError(f"{path} is not a record that optvb assign wrote. Check the path.")
-        if isinstance(design, FixedSizes) and design.blocks is not None:
+        if design.blocks is not None and design.clusters is None and design.structure.classical:
             # Blocks that were read from a table are named by text, and matched ones by number.
-            matched = design._groups.names.inferred_type == "integer"
-            design._lost_covariates = matched and design._matched_on is None
+            matched = pd.Index(list(design.blocks[:1])).inferred_type == "integer"
+            known = design.known_covariates()
+            design.lost_covariates = matched and not any(isinstance(x, Columns) for x in known)
         return record, fingerprint

@@ -14,10 +14,10 @@ import numpy as np
 
 import designs
 from designs.errors import InputError, listing
-from designs.exposures.mappings import Exposure
 from designs.inputs import as_choice, as_count, as_positive
 from designs.sweep import FEWEST_DRAWS
 from optvb.admissibility import catalogue
+from optvb.catalogue import DESIGNS, EXPOSURES
 from optvb.errors import warn
 from optvb.estimators.estimand import as_contrast
 from optvb.estimators.linear import as_estimator
@@ -31,16 +31,8 @@ _PASTED = re.compile(
     r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|[“„]([^“”"\n]*)[”“]|^```\w*$|[\xa0\u200b\u3000]""",
     re.MULTILINE,
 )
-_DESIGN_KEYS = {
-    "bernoulli": (("n",), ("p", "arm_probabilities")),
-    "complete": (("n",), ("m", "arm_sizes")),
-    "blocked": (("sizes",), ("m", "arm_sizes")),
-    "paired": (("pairs",), ()),
-    "clustered": (("sizes", "design"), ()),
-    "two_stage": (("sizes", "design", "shares"), ()),
-    "switchback": (("periods", "length"), ("p",)),
-}
-"""The required keys of each type of design, and the optional ones."""
+_TYPES = {name.replace("-", "_"): entry for name, entry in DESIGNS.items() if entry.study}
+_SETTINGS = tuple(dict.fromkeys(entry.setting for entry in EXPOSURES.values()))
 _GRAPHS: dict[str, Callable[[int], nx.Graph]] = {
     "ring": nx.cycle_graph,
     "path": nx.path_graph,
@@ -157,80 +149,70 @@ def _arguments(study: dict[str, Any], folder: Path) -> dict[str, Any]:
 def _design(table: Any, key: str) -> designs.Design:
     with _at(f"{key}.type"):
         kind = _keyword(_table(table, key, required=("type",))["type"])
-        kind = as_choice(kind, "type", tuple(_DESIGN_KEYS))
-    required, optional = _DESIGN_KEYS[kind]
+        entry = _TYPES[as_choice(kind, "type", tuple(_TYPES))]
+    required, optional = (tuple(keys.split()) for keys in str(entry.study).split(";"))
     _table(table, key, ("type", *required, *optional), required)
-    options = {name: value for name, value in table.items() if name != "type"}
     with _at(key):
-        if kind in ("bernoulli", "complete"):
-            return (designs.Bernoulli if kind == "bernoulli" else designs.Complete)(**options)
-        if kind == "paired":
-            return designs.Paired(np.repeat(np.arange(as_count(options["pairs"], "pairs", 1)), 2))
-        if kind == "switchback":
-            periods = np.arange(as_count(options.pop("periods"), "periods", 1))
-            return designs.switchback(periods, **options)
-        with _at(f"{key}.sizes"):
-            sizes = [as_count(size, "Each size", 1) for size in options.pop("sizes")]
-        groups = np.repeat(np.arange(1, len(sizes) + 1), sizes)
-        if kind == "clustered":
-            return designs.Clustered(groups, _design(options["design"], f"{key}.design"))
-        if kind == "two_stage":
-            first_stage = _design(options["design"], f"{key}.design")
-            return designs.TwoStage(groups, first_stage, options["shares"])
-        for name, value in options.items():
-            if np.ndim(value) > (name == "arm_sizes"):
-                if len(value) != len(sizes):
+        leading = [_argument(name, table[name], f"{key}.{name}") for name in required]
+        keywords = {name: table[name] for name in optional if name in table}
+        for name, value in keywords.items():
+            if "sizes" in table and np.ndim(value) > (name == "arm_sizes"):
+                if len(value) != len(table["sizes"]):
                     raise _KeyError(f"{key}.{name} must have one entry for each of sizes.")
-                options[name] = dict(enumerate(value, 1))
-        return designs.Blocked(groups, **options)
+                keywords[name] = dict(enumerate(value, 1))
+        return getattr(designs, entry.maker)(*leading, **keywords)
+
+
+def _argument(name: str, value: Any, key: str) -> Any:
+    """A study counts the units of each group, where a design takes a label for each unit."""
+    if name == "sizes":
+        with _at(key):
+            sizes = [as_count(size, "Each size", 1) for size in value]
+        return np.repeat(np.arange(1, len(sizes) + 1), sizes)
+    if name in ("pairs", "periods"):
+        return np.arange(as_count(value, name, 1)).repeat(2 if name == "pairs" else 1)
+    return _design(value, key) if name == "design" else value
 
 
 def _exposure(table: Any, key: str) -> dict[str, Any]:
-    mappings = ("graph", "edges", "levels", "threshold", "carryover")
-    _table(table, key, (*mappings, "contrast", "drop_unexposable"))
-    setting = {"contrast": table.get("contrast")}
+    _table(table, key, ("type", "graph", "edges", *_SETTINGS, "contrast", "drop_unexposable"))
     if not isinstance(drop := table.get("drop_unexposable", False), bool):
         raise _KeyError(f"{key}.drop_unexposable must be true or false.")
-    setting["units"] = "exposable" if drop else None
-    for rivals in (("graph", "edges", "carryover"), ("levels", "threshold", "carryover")):
+    estimand = {"contrast": table.get("contrast"), "units": "exposable" if drop else None}
+    for rivals in (("graph", "edges", "carryover"), _SETTINGS):
         if len(given := [name for name in rivals if name in table]) > 1:
             raise _KeyError(f"{key} has both {given[0]} and {given[1]}. Keep one.")
-    if "carryover" in table:
-        with _at(f"{key}.carryover"):
-            lags = as_count(table["carryover"], "It")
+    over = next((name for name in ("graph", "edges", "carryover") if name in table), None)
+    if over is None:
+        if given or "type" in table:
+            raise _KeyError(f"{key}.{[*given, 'type'][0]} needs a network. Add graph or edges.")
         with _at(f"{key}.contrast"):
-            as_contrast(
-                setting["contrast"], designs.CarryoverExposure([0], 0).levels, own_arm=False
-            )
-        return setting | {"exposure": lambda n: designs.CarryoverExposure(np.arange(n), lags)}
-    rule = "threshold" if "threshold" in table else "levels"
-    if "graph" not in table and "edges" not in table:
-        if rule in table:
-            raise _KeyError(f"{key}.{rule} needs a network. Add graph or edges.")
-        if (arms := setting["contrast"]) is not None:
-            with _at(f"{key}.contrast"):
-                if (
-                    not isinstance(arms, list)
-                    or len({as_count(arm, "An arm") for arm in arms}) != 2
-                ):
-                    raise InputError("Without a network it must be two arms, as in [2, 0].")
-        return setting
-    mapping: Callable[[Any], Exposure]
-    if "threshold" in table:
-        mapping = partial(designs.GlobalExposure, threshold=table["threshold"])
-    else:
-        mapping = partial(designs.NeighborExposure, levels=table.get("levels", 3))
-    with _at(f"{key}.{rule}"):
-        levels = mapping([[0]]).levels
+            arms = table.get("contrast", [1, 0])
+            if not isinstance(arms, list) or len({as_count(arm, "An arm") for arm in arms}) != 2:
+                raise InputError("Without a network it must be two arms, as in [2, 0].")
+        return estimand
+    fitting = tuple(
+        name
+        for name, entry in EXPOSURES.items()
+        if set(given) <= {entry.setting} and (entry.over == "carryover") == (over == "carryover")
+    )
+    with _at(f"{key}.type"):
+        entry = EXPOSURES[as_choice(_keyword(table.get("type", fitting[0])), "type", fitting)]
+    keywords = {"lags" if name == "carryover" else name: table[name] for name in given}
+    mapping = partial(getattr(designs, entry.maker), **keywords)
+    with _at(f"{key}.{entry.setting}"):
+        smallest = [[0]] if over != "carryover" else np.arange(as_count(table[over], "It") + 1)
+        levels = mapping(smallest).levels
     with _at(f"{key}.contrast"):
-        as_contrast(setting["contrast"], levels, own_arm=False)
-    with _at(f"{key}.{'graph' if 'graph' in table else 'edges'}"):
-        if "graph" in table:
+        as_contrast(estimand["contrast"], levels, own_arm=False)
+    make: Callable[[int], Any] = np.arange
+    with _at(f"{key}.{over}"):
+        if over == "graph":
             make = _GRAPHS[as_choice(_keyword(table["graph"]), "graph", tuple(_GRAPHS))]
-        else:
+        elif over == "edges":
             edges = [(as_count(i, "A unit"), as_count(j, "A unit")) for i, j in table["edges"]]
             make = partial(_from_edges, edges)
-    return setting | {"exposure": lambda n: mapping(make(n))}
+    return estimand | {"exposure": lambda n: mapping(make(n))}
 
 
 def _from_edges(edges: list[tuple[int, int]], n: int) -> nx.DiGraph:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -118,12 +119,14 @@ def simulate(
     for name, source in _named(designs, "designs", _design_name).items():
         covariance_seed, seed = generator.integers(2**63, size=2)
         for labels, problem, bound in grid.cases(name, source, covariance_draws, covariance_seed):
-            experiment = problem._require_experiment()
+            experiment = problem.experiment
             theta, truth = _stacked(potential_outcomes, experiment)
             sweep = Sweep.plan(
                 experiment.design, method="simulation", events=0, draws=draws, rng=seed, **running
             )
-            batches = sweep.map(Trials(problem, bound, theta), "simulating")
+            batches = sweep.map(
+                partial(Trials(problem, bound, theta).intervals, level=level), "simulating"
+            )
             with concerning(", ".join(f"{key} {show(value)}" for key, value in labels.items())):
                 found = _defined(np.vstack([numbers for numbers, _ in batches]))
             rows.append(labels | performance(found, truth, level))

@@ -15,12 +15,12 @@ from optvb.errors import collected_advice, concerning, warn
 from optvb.inference.result import Answer
 from optvb.io.table import Table
 from optvb.problem.problem import Problem
-from optvb.tabular import bipartite, catalogue, options, recipes, sources
-from optvb.tabular.experiment import DECLARING, Experiment, matched, observed, opened, row_ids
+from optvb.tabular import bipartite, mappings, options, recipes, sources
+from optvb.tabular.experiment import DECLARING, Randomization, matched, observed, opened, row_ids
 from optvb.tabular.findings import Finding, findings_of
-from optvb.tabular.options import Request
+from optvb.tabular.options import TableRequest
 from optvb.tabular.registration import arms_of, load_with_data
-from optvb.tabular.report import Report
+from optvb.tabular.report import AnalysisReport
 from optvb.tabular.rivals import cluster_rival
 from optvb.tabular.values import Held
 
@@ -28,7 +28,7 @@ _ASKING = [*options.ESTIMAND.names, *options.COVARIATES.names, *options.BOUNDING
 """The options that choose an estimand, its estimator and its bound."""
 
 
-def analyze_table(request: Request) -> Report:
+def analyze_table(request: TableRequest) -> AnalysisReport:
     """Estimate every contrast for every outcome that the request names."""
     table = sources.open_units(request)
     request = replace(request, outcome=sources.outcome_columns(request, table))
@@ -43,18 +43,20 @@ def analyze_table(request: Request) -> Report:
             "a bipartite experiment has one estimand, and its estimators are ERL and "
             f"{option('estimator', 'adjusted')}"
         )
-        request.refuse([name for name in (*_ASKING, "bound") if name not in own], reason)
+        request.refuse(
+            [name for name in (*_ASKING, "constraints", "bound") if name not in own], reason
+        )
         route = bipartite.findings
     else:
         request.refuse(options.BIPARTITE.names, f"it needs {option('bipartite', True)}")
         route = _with_saved_bound if request.bound else _with_new_bounds
     findings = list(route(request, table, experiment))
     as_table = request.wants_table or len(findings) > 1
-    return Report(findings, request.adjust, as_table, request.joint_test)
+    return AnalysisReport(findings, request.adjust, as_table, request.joint_test)
 
 
 def _with_new_bounds(
-    request: Request, table: Table, experiment: Experiment | None
+    request: TableRequest, table: Table, experiment: Randomization | None
 ) -> Iterator[Finding]:
     ids = row_ids(request, table) if experiment is None else matched(request, table, experiment)
     data = recipes.measurements(request, table, ids, experiment and experiment.design.labels)
@@ -66,16 +68,16 @@ def _with_new_bounds(
     in_full = len(analyses) == 1 and not request.wants_table
     for analysis, z in analyses:
         subject = concerning(f"contrast {analysis.title}") if len(analyses) > 1 else nullcontext()
-        with subject, recipes.unexposable_remedy(request):
+        with subject, recipes.unexposable_remedy():
             own = replace(data, assignment=np.asarray(z))
             found = _findings(analysis, own, str(experiment), in_full)
         yield from found
 
 
 def _with_saved_bound(
-    request: Request, table: Table, experiment: Experiment | None
+    request: TableRequest, table: Table, experiment: Randomization | None
 ) -> Iterator[Finding]:
-    fixed = [*_ASKING, "draws", "seed", *DECLARING, *catalogue.MAPPING_OPTIONS]
+    fixed = [*_ASKING, "constraints", "draws", "seed", *DECLARING, *mappings.MAPPING_OPTIONS]
     request.refuse(fixed, f"{option('bound')} has fixed the design and the question")
     bound, z = load_with_data(request, table, experiment)
     analysis = Analysis.of_bound(bound, **recipes.open_choices(request))

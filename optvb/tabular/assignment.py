@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from designs.classical.two_stage import TwoStage
 from designs.covariates import Covariates
 from designs.errors import InputError, counted, listing
 from designs.inputs import unit_names
@@ -18,13 +17,13 @@ from optvb.io.record import DesignRecord
 from optvb.io.table import Table
 from optvb.tabular import options, periods, sources
 from optvb.tabular.experiment import DECLARING, planned
-from optvb.tabular.options import Request
+from optvb.tabular.options import TableRequest
 from optvb.tabular.sources import Subjects
 
 _SEEDS = 10**9
 
 
-def draw(request: Request) -> tuple[DesignRecord, str | None, pd.DataFrame | None]:
+def draw(request: TableRequest) -> tuple[DesignRecord, str | None, pd.DataFrame | None]:
     """Draw an assignment, from a new design or from a recorded one.
 
     Returns its record, the fingerprint of the record that it came from, and the units' covariates.
@@ -34,7 +33,7 @@ def draw(request: Request) -> tuple[DesignRecord, str | None, pd.DataFrame | Non
     return found
 
 
-def _new(request: Request) -> tuple[DesignRecord, None, pd.DataFrame | None]:
+def _new(request: TableRequest) -> tuple[DesignRecord, None, pd.DataFrame | None]:
     seed = secrets.randbelow(_SEEDS) if request.seed is None else request.seed
     method = request.method or ("exposure" if request.edges else None)
     request = replace(request, seed=seed, method=method)
@@ -51,7 +50,7 @@ def _new(request: Request) -> tuple[DesignRecord, None, pd.DataFrame | None]:
     return record, None, subjects.covariates
 
 
-def _again(request: Request, path: Path) -> tuple[DesignRecord, str, pd.DataFrame | None]:
+def _again(request: TableRequest, path: Path) -> tuple[DesignRecord, str, pd.DataFrame | None]:
     unused = [*DECLARING, *options.BIPARTITE.names, "edges"]
     request.refuse(unused, f"{option('design')} has the whole design")
     record, fingerprint = DesignRecord.load(path)
@@ -59,7 +58,9 @@ def _again(request: Request, path: Path) -> tuple[DesignRecord, str, pd.DataFram
     if request.units:
         request = replace(request, id=request.id_column(record.id_column))
         units = sources.open_units(request)
-        ids = periods.matched_ids(request, units, request.id, design.labels, str(path), design)
+        ids = periods.matched_ids(
+            request, units, request.id, design.labels, str(path), design.structure.timeline
+        )
         covariates = _covariates(request, units, ids)
     else:
         request.refuse(options.COVARIATES.names, "there is no file of UNITS")
@@ -74,7 +75,7 @@ def _again(request: Request, path: Path) -> tuple[DesignRecord, str, pd.DataFram
     return record, fingerprint, covariates
 
 
-def _subjects(request: Request) -> Subjects:
+def _subjects(request: TableRequest) -> Subjects:
     if request.units is None:
         request.refuse(["block", "cluster", *options.COVARIATES.names], "there is no file of UNITS")
         edges = sources.open_edges(request)
@@ -92,7 +93,7 @@ def _subjects(request: Request) -> Subjects:
     return replace(Subjects.read(request, units, ids), covariates=_covariates(request, units, ids))
 
 
-def _covariates(request: Request, units: Table, ids: pd.Index) -> pd.DataFrame | None:
+def _covariates(request: TableRequest, units: Table, ids: pd.Index) -> pd.DataFrame | None:
     if (found := sources.covariates(request, units, ids)) is not None:
         Covariates.parse(found, remedy=f"Fill it in, or give {option('fill_missing', True)}.")
     return found
@@ -101,12 +102,11 @@ def _covariates(request: Request, units: Table, ids: pd.Index) -> pd.DataFrame |
 def _review(record: DesignRecord, *, is_new: bool) -> None:
     """What would spoil the analysis is better known before the experiment."""
     design = record.design
-    if design._caveat:
-        warn(design._caveat, kind="design_caveat")
+    if design.caveat:
+        warn(design.caveat, kind="design_caveat")
     # A saturation of 0 or 1 has an arm that is meant to be empty.
-    meant = [False] * design.arms
-    if isinstance(design, TwoStage):
-        meant = [share == extreme for share in design.shares for extreme in (1, 0)]
+    shares = getattr(design, "shares", ()) if design.structure.second else ()
+    meant = [share == extreme for share in shares for extreme in (1, 0)] or [False] * design.arms
     chances = design.arm_probabilities
     leftovers = option("leftovers", "random")
     empty = [arm for k, arm in enumerate(record.arms) if not (record.counts[arm] or meant[k])]

@@ -16,25 +16,26 @@ from optvb.io.columns import read_ids
 from optvb.io.edges import read_weights
 from optvb.io.table import Table
 from optvb.tabular import recipes, sources
-from optvb.tabular.experiment import Experiment, matched, observed
-from optvb.tabular.findings import Finding, Setting, Wording
-from optvb.tabular.mappings import not_binary
-from optvb.tabular.options import Request
+from optvb.tabular.experiment import Randomization, matched, observed
+from optvb.tabular.findings import Assumptions, EstimandWording, Finding
+from optvb.tabular.options import TableRequest
 
 _EXPOSURE = "the weighted share of a unit's targets that are treated"
 
 
-def findings(request: Request, table: Table, experiment: Experiment | None) -> Iterator[Finding]:
+def findings(
+    request: TableRequest, table: Table, experiment: Randomization | None
+) -> Iterator[Finding]:
     reason = "a bipartite experiment estimates effects, and no mean under control to divide by"
     request.refuse(["relative", "denominator", "take_up"], reason)
     experiment = _treated_side(request, experiment)
     if not experiment.binary:
-        raise not_binary("bipartite", experiment.arms)
+        raise sources.not_binary("bipartite", experiment.arms)
     design, ids = experiment.design, read_ids(table, request.id)
     measured = recipes.measurements(request, table, ids)
     question = recipes.open_choices(request)["question"]
     weights = read_weights(sources.open_edges(request), request.weight, ids, design.labels)
-    setting = Setting(str(experiment), _EXPOSURE, len(ids), [])
+    setting = Assumptions(str(experiment), _EXPOSURE, len(ids), [])
     options = request.arguments("confidence_level", "draws") | request.workers
     if request.estimator == "adjusted":
         options |= {
@@ -60,11 +61,18 @@ def findings(request: Request, table: Table, experiment: Experiment | None) -> I
         for subgroup, is_difference, result in results:
             own = replace(own, adjusted_for=list(result.adjusted_for) or own.adjusted_for)
             yield Finding(
-                own, result, None, None, dropped, Wording.of(question), subgroup, is_difference
+                own,
+                result,
+                None,
+                None,
+                dropped,
+                EstimandWording.of(question),
+                subgroup,
+                is_difference,
             )
 
 
-def _treated_side(request: Request, experiment: Experiment | None) -> Experiment:
+def _treated_side(request: TableRequest, experiment: Randomization | None) -> Randomization:
     if request.assignment is None:
         if experiment is None:
             raise InputError(

@@ -18,20 +18,19 @@ from optvb.io.columns import Arms, find_arms, match_ids, read_arms, read_ids, st
 from optvb.io.record import DesignRecord
 from optvb.io.spelling import fold
 from optvb.io.table import Table
-from optvb.tabular import catalogue, periods, saturations
+from optvb.tabular import methods, periods, saturations
 from optvb.tabular.factorial import Factorial
-from optvb.tabular.mappings import not_binary
-from optvb.tabular.options import Request
+from optvb.tabular.options import TableRequest
 from optvb.tabular.repeats import review_rows
-from optvb.tabular.sources import Subjects, column_names, open_table
+from optvb.tabular.sources import Subjects, column_names, not_binary, open_table
 from optvb.tabular.values import Held
 
-DECLARING = [*catalogue.DESIGN_OPTIONS, "arms", "method"]
+DECLARING = [*methods.DESIGN_OPTIONS, "arms", "method"]
 """The options that a recorded design makes needless."""
 
 
 @dataclass(frozen=True)
-class Experiment:
+class Randomization:
     """A design, with names for its arms and, once it has been drawn, the assignment."""
 
     design: Design
@@ -52,13 +51,13 @@ class Experiment:
         return f"{self.design} ({self.source})"
 
 
-def observed(request: Request, table: Table, ids: pd.Index) -> Experiment:
+def observed(request: TableRequest, table: Table, ids: pd.Index) -> Randomization:
     """Bernoulli if `p` says so, and otherwise the design with the observed arm sizes."""
     if request.group or request.saturation:
         subjects = Subjects.read(request, table, ids)
-        found = saturations.observed(request, table, treatment_column(request), subjects)
+        design, names, z = saturations.observed(request, table, treatment_column(request), subjects)
         how = "assumed from the observed counts and shares"
-        return Experiment(found.design, found.arms, False, found.z, _source(request, how))
+        return Randomization(design, names, False, z, _source(request, how))
     arms, factorial = _treatments(request, table)
     z = pd.Series(arms.codes, ids)
     subjects = Subjects.read(request, table, ids)
@@ -70,17 +69,17 @@ def observed(request: Request, table: Table, ids: pd.Index) -> Experiment:
     elif not arms.binary:
         raise not_binary(declaring, arms.names)
     else:
-        design = catalogue.design_for(request, subjects)
+        design = methods.design_for(request, subjects)
     design.check(z)
     periods.review_runs(request, table, design, arms.codes)
     clusters = subjects.clusters if request.length is None else pd.Series(design.clusters, ids)
     review_rows(request, table, arms.codes, clusters)
     how = f"declared with {option(declaring)}" if declaring else "assumed from the observed counts"
     source = _source(request, how)
-    return Experiment(design, arms.names, arms.binary, z, source, factorial=factorial)
+    return Randomization(design, arms.names, arms.binary, z, source, factorial=factorial)
 
 
-def _treatments(request: Request, table: Table) -> tuple[Arms, Factorial | None]:
+def _treatments(request: TableRequest, table: Table) -> tuple[Arms, Factorial | None]:
     """The arms of one column, or the combinations of several."""
     factors = {
         name: read_arms(table, name) for name in column_names(table, treatment_column(request))
@@ -93,9 +92,9 @@ def _treatments(request: Request, table: Table) -> tuple[Arms, Factorial | None]
     return factorial.crossed, factorial
 
 
-def _independent_factors(request: Request, factorial: Factorial, subjects: Subjects) -> Design:
+def _independent_factors(request: TableRequest, factorial: Factorial, subjects: Subjects) -> Design:
     """Each factor is switched on by a coin of its own."""
-    if catalogue.implied_method(request) != "bernoulli" or not isinstance(request.p, float):
+    if methods.implied_method(request) != "bernoulli" or not isinstance(request.p, float):
         raise InputError(
             f"Several treatments need fixed arm sizes, or one number for {option('p')}."
         )
@@ -110,13 +109,13 @@ def _independent_factors(request: Request, factorial: Factorial, subjects: Subje
     return design if subjects.clusters is None else designs.Clustered(subjects.clusters, design)
 
 
-def planned(request: Request, subjects: Subjects) -> Experiment:
+def planned(request: TableRequest, subjects: Subjects) -> Randomization:
     """The design that the options describe, which has not been drawn yet."""
-    design = catalogue.design_for(request, subjects)
-    if isinstance(design, designs.TwoStage):
+    design = methods.design_for(request, subjects)
+    if request.group:
         request.refuse(["saturation"], f"it needs {option('treatment')}")
-        arms = saturations.planned_arms(request, design)
-        return Experiment(design, arms, False, None, _source(request, "as planned"))
+        arms = saturations.planned_arms(request)
+        return Randomization(design, arms, False, None, _source(request, "as planned"))
     arms = list(request.arms) or [str(arm) for arm in range(design.arms)]
     if len({fold(name) for name in arms}) != len(arms) or len(arms) != design.arms:
         raise InputError(
@@ -126,10 +125,10 @@ def planned(request: Request, subjects: Subjects) -> Experiment:
         )
     if not starts_with_control(arms):
         raise InputError(f"{option('arms')} lists {listing(arms)}. List the control arm first.")
-    return Experiment(design, arms, design.arms == 2, None, _source(request, "as planned"))
+    return Randomization(design, arms, design.arms == 2, None, _source(request, "as planned"))
 
 
-def opened(request: Request, table: Table) -> tuple[Experiment, bool]:
+def opened(request: TableRequest, table: Table) -> tuple[Randomization, bool]:
     """The experiment of the option `design`, and whether it is known to be bipartite."""
     if isinstance(request.design, Held):
         return _of_object(request, request.design, table), False
@@ -138,7 +137,7 @@ def opened(request: Request, table: Table) -> tuple[Experiment, bool]:
     return recorded(request, record, fingerprint), record.bipartite
 
 
-def _of_object(request: Request, held: Held, table: Table) -> Experiment:
+def _of_object(request: TableRequest, held: Held, table: Table) -> Randomization:
     """A design from Python has no assignment of its own, so the table's is checked against it."""
     request.refuse(DECLARING, f"{option('design')} has the whole design")
     design: Design = copy(held.value)
@@ -156,8 +155,8 @@ def _of_object(request: Request, held: Held, table: Table) -> Experiment:
     arms, factorial = _treatments(request, table)
     binary = design.arms == 2 and arms.binary
     names = arms.names if binary or factorial else [str(arm) for arm in range(design.arms)]
-    if isinstance(design, designs.TwoStage) and request.saturation:
-        names = saturations.arm_names([str(s) for s in range(len(design.shares))])
+    if request.saturation and (second := design.structure.second):
+        names = saturations.arm_names([str(s) for s in range(second.design.arms)])
     if factorial is None:
         z = pd.Series(assigned(request, table, treatment_column(request), design, names, held), ids)
     elif len(names) == design.arms:
@@ -168,14 +167,14 @@ def _of_object(request: Request, held: Held, table: Table) -> Experiment:
             f"combinations. It needs an arm for each, in this order: {listing(names)}."
         )
     z = pd.Series(design.check(z), design.labels)
-    if design._strata() is not None:
+    if design.structure.classical:
         clusters = None if design.clusters is None else pd.Series(design.clusters, z.index)[ids]
         review_rows(request, table, z[ids].to_numpy(), clusters)
-    return Experiment(design, names, binary, z, "as given", request.id, ids, factorial)
+    return Randomization(design, names, binary, z, "as given", request.id, ids, factorial)
 
 
 def assigned(
-    request: Request,
+    request: TableRequest,
     table: Table,
     column: str,
     design: Design,
@@ -184,15 +183,16 @@ def assigned(
     drawn: Ints | None = None,
 ) -> Ints:
     """Each row's arm, among those of a known design. `drawn` has the recorded ones, if any are."""
-    if isinstance(design, designs.TwoStage):
+    if design.structure.second:
         return saturations.find_assigned(request, table, column, arms, str(whose), drawn)
     request.refuse(["saturation"], f"the design of {whose} does not have two stages")
     return find_arms(table, column, arms, str(whose))
 
 
-def row_ids(request: Request, table: Table) -> pd.Index:
+def row_ids(request: TableRequest, table: Table) -> pd.Index:
     """The rows' ids. Without a network, they only name units in messages."""
-    if "id" in request.given or request.edges or table.identifies(request.id):
+    labelled = request.edges or getattr(request.exposure, "labels", None) is not None
+    if "id" in request.given or labelled or table.identifies(request.id):
         return read_ids(table, request.id)
     if request.period is not None:
         return periods.timeline_of(request, table).names()
@@ -208,7 +208,7 @@ def row_ids(request: Request, table: Table) -> pd.Index:
     return pd.Index([f"{table.noun} {row}" for row in table.rows.tolist()], dtype=object)
 
 
-def recorded(request: Request, record: DesignRecord, fingerprint: str) -> Experiment:
+def recorded(request: TableRequest, record: DesignRecord, fingerprint: str) -> Randomization:
     """The design and the assignment that `optvb assign` recorded."""
     request.refuse(DECLARING, f"{option('design')} has the whole design")
     if isinstance(request.design, Path) and not request.treatment:
@@ -216,17 +216,18 @@ def recorded(request: Request, record: DesignRecord, fingerprint: str) -> Experi
     z = pd.Series(record.assignment, record.design.labels)
     source = f"from {request.design}, seed {record.seed}, fingerprint {fingerprint[:12]}"
     binary = record.design.arms == 2
-    return Experiment(record.design, record.arms, binary, z, source, record.id_column)
+    return Randomization(record.design, record.arms, binary, z, source, record.id_column)
 
 
-def matched(request: Request, table: Table, experiment: Experiment) -> pd.Index:
+def matched(request: TableRequest, table: Table, experiment: Randomization) -> pd.Index:
     """The recorded id of each row. A treatment column, if one is named, must be as recorded."""
     if experiment.rows is not None:
         return experiment.rows
     assert experiment.assignment is not None
     column = request.id_column(experiment.id_column)
     known = experiment.assignment.index
-    ids = periods.matched_ids(request, table, column, known, str(request.design), experiment.design)
+    timeline = experiment.design.structure.timeline
+    ids = periods.matched_ids(request, table, column, known, str(request.design), timeline)
     if request.treatment is None:
         request.refuse(["saturation"], f"{option('design')} has the saturations")
     if request.treatment:
@@ -242,7 +243,7 @@ def matched(request: Request, table: Table, experiment: Experiment) -> pd.Index:
     return ids
 
 
-def treatment_column(request: Request) -> str:
+def treatment_column(request: TableRequest) -> str:
     if request.treatment is None:
         raise InputError(
             f"The assignment is missing. Give {option('treatment', 'COL')}, or "
@@ -251,7 +252,7 @@ def treatment_column(request: Request) -> str:
     return request.treatment
 
 
-def _require_variation(request: Request, table: Table, column: str, arms: Arms) -> None:
+def _require_variation(request: TableRequest, table: Table, column: str, arms: Arms) -> None:
     """Only independent assignment can give every unit one arm."""
     undefined = (request.p or request.design) is None or request.estimator != "horvitz_thompson"
     if undefined and not np.ptp(arms.codes):
@@ -263,7 +264,7 @@ def _require_variation(request: Request, table: Table, column: str, arms: Arms) 
         )
 
 
-def _review_table_beside(request: Request, path: Path, record: DesignRecord) -> None:
+def _review_table_beside(request: TableRequest, path: Path, record: DesignRecord) -> None:
     """The experiment was run from the table that `optvb assign` wrote, so that must agree."""
     beside = path.with_suffix(".csv")
     is_the_data = isinstance(request.units, Path) and beside.resolve() == request.units.resolve()
@@ -280,7 +281,7 @@ def _review_table_beside(request: Request, path: Path, record: DesignRecord) -> 
 
 
 def _departure(
-    request: Request, table: Table, column: str, experiment: Experiment, ids: pd.Index
+    request: TableRequest, table: Table, column: str, experiment: Randomization, ids: pd.Index
 ) -> str | None:
     """Where a column of arms differs from the recorded assignment."""
     assert experiment.assignment is not None
@@ -298,6 +299,6 @@ def _departure(
     )
 
 
-def _source(request: Request, how: str) -> str:
+def _source(request: TableRequest, how: str) -> str:
     columns = {"blocks": request.block, "clusters": request.cluster, "groups": request.group}
     return "; ".join([*(f"{role} from {name!r}" for role, name in columns.items() if name), how])

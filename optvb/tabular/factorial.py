@@ -59,7 +59,7 @@ class Factorial:
         cells = np.array(list(np.ndindex(*self._shape)))
         subsets = list(self._subsets())
         balanced = [self._is_balanced(present, cells, subset) for subset in subsets]
-        strata = design._strata()
+        strata = design.structure.classical
         has_fixed_arms = strata is not None and strata.arm_sizes is not None
         if present.all() or not (has_fixed_arms and any(balanced)):
             return [

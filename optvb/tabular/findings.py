@@ -16,7 +16,7 @@ from optvb.problem.problem import Problem
 
 
 @dataclass(frozen=True)
-class Setting:
+class Assumptions:
     """What was assumed, and which units are covered."""
 
     design: str
@@ -33,9 +33,9 @@ class Setting:
     """How the units are weighted in the average effect, if "adjusted" weights them unequally."""
 
     @classmethod
-    def of(cls, problem: Problem, design: str, covered: Bools | None = None) -> "Setting":
+    def of(cls, problem: Problem, design: str, covered: Bools | None = None) -> "Assumptions":
         """`design` is in words. `covered` has the units that count, if only some do."""
-        experiment = problem._require_experiment()
+        experiment = problem.experiment
         estimator = experiment.estimator
         outside = np.logical_not(problem.units if covered is None else covered)
         given = getattr(getattr(estimator, "basis", None), "given", ())
@@ -70,7 +70,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Wording:
+class EstimandWording:
     """What a question estimates, in the table's own terms."""
 
     before: str = "the average effect on "
@@ -82,7 +82,7 @@ class Wording:
     """What a reader must know of the estimand."""
 
     @classmethod
-    def of(cls, question: NamedQuestion, *, factorial: bool = False) -> "Wording":
+    def of(cls, question: NamedQuestion, *, factorial: bool = False) -> "EstimandWording":
         before, after, divisor, notes = cls.before, "", "", []
         if question.denominator:
             before = "the effect on the sum of "
@@ -116,7 +116,7 @@ class Wording:
 class Finding:
     """The result for one outcome and one contrast, within one subgroup if there are several."""
 
-    setting: Setting
+    setting: Assumptions
     result: Result
     baseline: Result | None = None
     """The same under the Aronow–Samii bound."""
@@ -124,7 +124,7 @@ class Finding:
     """The usual analysis of clusters, which the table then shows in place of `baseline`."""
     dropped: Dropped | None = None
     """The rows without an outcome, if they were to be left out."""
-    wording: Wording = Wording()
+    wording: EstimandWording = EstimandWording()
     subgroup: str | None = None
     """Its label, or "b - a" for the difference between two."""
     is_difference: bool = False
@@ -134,8 +134,8 @@ def findings_of(
     analysis: Analysis, data: Measurements, estimated: Estimated, design: str
 ) -> list[Finding]:
     """Each result for one outcome, with what it assumed. `design` describes the design."""
-    setting = Setting.of(estimated.problem, design, estimated.covered)
-    wording = Wording.of(analysis.question, factorial=analysis.control is not None)
+    setting = Assumptions.of(estimated.problem, design, estimated.covered)
+    wording = EstimandWording.of(analysis.question, factorial=analysis.control is not None)
     found = []
     for result in estimated.results:
         part = (result.subgroup, result.is_difference) if isinstance(result, Answer) else ()

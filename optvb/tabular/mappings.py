@@ -1,137 +1,152 @@
-"""The exposure mappings and contrasts that options describe. `catalogue` lists the mappings."""
+"""The exposure mappings and contrasts that options describe. The catalogue lists the mappings."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
+from typing import Any
 
 import pandas as pd
-from scipy import sparse
 
 import designs
-from designs.errors import InputError, listing
-from designs.exposures.mappings import Exposure, OwnArm
+from designs.errors import InputError, listing, show
+from designs.exposures.mappings import Exposure, OwnArm, exposure_for
 from designs.exposures.neighbors import RULES
 from designs.messages import option
-from designs.timeline import Timeline
+from optvb.catalogue import EXPOSURES
+from optvb.estimators.estimand import as_contrast
 from optvb.io.edges import read_network
 from optvb.io.spelling import fold
 from optvb.io.table import Table
 from optvb.tabular import periods, sources
-from optvb.tabular.options import Request
+from optvb.tabular.experiment import Randomization
+from optvb.tabular.options import TableRequest
+
+MAPPING_OPTIONS = ["edges", "edge_sheet", *(entry.setting for entry in EXPOSURES.values())]
+"""The options that describe some mapping."""
+
+Contrast = dict[Hashable, float]
 
 
-@dataclass(frozen=True)
-class Population:
-    """What a mapping needs to know of an experiment's units."""
+def contrasts_for(
+    request: TableRequest, experiment: Randomization, table: Table, ids: pd.Index
+) -> list[tuple[Exposure, Contrast]]:
+    """Each contrast that was asked for, with its mapping. `ids` are those of the table's rows."""
+    if not isinstance(request.exposure, str | None):
+        exposure = _given(request, experiment, ids)
+    elif (name := _named(request)) is None:
+        return _of_arms(request, experiment)
+    elif not experiment.binary:
+        raise sources.not_binary(EXPOSURES[name].over, experiment.arms)
+    elif name == "carryover":
+        exposure = _carryover(request, experiment, table, ids)
+    else:
+        network = read_network(sources.open_edges(request), experiment.design.labels)
+        if name == "neighbor":
+            contrasts = _contrasts(request, list(RULES), "exposures")
+            return [(_neighbors(network, contrast), contrast) for contrast in contrasts]
+        entry = EXPOSURES[name]
+        exposure = getattr(designs, entry.maker)(network, **request.arguments(entry.setting))
+    if not request.contrast and {"treated", "control"} <= set(exposure.levels):
+        return [(exposure, {"treated": 1.0, "control": -1.0})]
+    return [(exposure, each) for each in _contrasts(request, exposure.levels, "exposures")]
 
-    labels: pd.Index
-    """Their ids, in the design's order."""
-    arms: list[str]
-    binary: bool
-    """Whether arm 0 is control and arm 1 is treated, and there is no other."""
-    table: Table
-    ids: pd.Index
-    """The id of each of the table's rows."""
-    timeline: Timeline | None
-    """When they were observed, if the design knows."""
+
+def _named(request: TableRequest) -> str | None:
+    """The mapping that the options name or imply. None if there is no interference."""
+    implied = [name for name, entry in EXPOSURES.items() if entry.over in request.given]
+    if {"edges", "carryover"} <= request.given:
+        raise InputError(
+            f"{option('edges')} and {option('carryover')} each say who exposes whom. Give one."
+        )
+    if not implied and request.exposure != "carryover":
+        request.refuse(["exposure", *MAPPING_OPTIONS], f"there are no {option('edges')}")
+        return None
+    name = request.exposure or implied[0]
+    for each in MAPPING_OPTIONS:
+        about = "edges" if each == "edge_sheet" else each
+        users = [key for key, entry in EXPOSURES.items() if about in (entry.over, entry.setting)]
+        needed = " or ".join(option("exposure", key) for key in users)
+        request.refuse([each] * (name not in users), f"it needs {needed}")
+    return name
 
 
-Contrasts = list[tuple[Exposure, tuple[str, str]]]
-"""Each contrast that was asked for, with the mapping whose levels it names."""
+def _given(request: TableRequest, experiment: Randomization, ids: pd.Index) -> Exposure:
+    """A mapping from Python. Its labels are the table's ids, which were read as text."""
+    request.refuse(MAPPING_OPTIONS, f"{option('exposure')} has the whole mapping")
+    arms = experiment.arms
+    if not experiment.binary and arms != list(map(str, range(len(arms)))):
+        raise InputError(
+            f"An exposure mapping numbers the arms from 0, but they are {listing(arms)}. Recode "
+            "them as numbers."
+        )
+    exposure = copy(request.exposure)
+    labels = experiment.design.labels
+    if getattr(exposure, "labels", None) is None and not ids.equals(labels):
+        raise InputError(
+            f"{option('exposure')} has no labels, and the table's rows are not in the design's "
+            "order, so its units cannot be matched. Label it, or sort the rows as the design's."
+        )
+    if getattr(exposure, "labels", None) is not None and labels.inferred_type == "string":
+        exposure.labels = exposure.labels.astype(str)
+    return exposure_for(experiment.design, exposure)
 
 
-def own_arm(request: Request, population: Population) -> Contrasts:
-    arms = population.arms
-    if population.binary and not request.contrast:
-        return [(OwnArm(arms), (arms[1], arms[0]))]
-    numbers = dict(zip("01", arms, strict=True)) if population.binary else {}
+def _of_arms(request: TableRequest, experiment: Randomization) -> list[tuple[Exposure, Contrast]]:
+    arms = experiment.arms
+    if experiment.binary and not request.contrast:
+        return [(OwnArm(arms), {arms[1]: 1.0, arms[0]: -1.0})]
+    numbers = dict(zip("01", arms, strict=True)) if experiment.binary else None
     noun = f"arms in {request.treatment!r}" if request.treatment else "arms"
-    return [(OwnArm(arms), pair) for pair in _pairs(request, arms, noun, numbers)]
+    return [(OwnArm(arms), each) for each in _contrasts(request, arms, noun, numbers)]
 
 
-def neighbor(request: Request, population: Population) -> Contrasts:
-    network = _network(request, population)
-    found: Contrasts = []
-    for pair in _pairs(request, list(RULES), "exposures", {}):
-        split = {"both", "isolated"} & set(pair)
-        if split and "direct" in pair:
-            raise InputError(
-                "'direct' is made up of 'both' and 'isolated'. Contrast two that are apart."
-            )
-        found.append((designs.NeighborExposure(network, levels=4 if split else 3), pair))
-    return found
+def _neighbors(network: Any, contrast: Contrast) -> Exposure:
+    """The mapping with as few levels as the contrast needs."""
+    split = {"both", "isolated"} & set(contrast)
+    if split and "direct" in contrast:
+        raise InputError(
+            "'direct' is made up of 'both' and 'isolated'. Contrast two that are apart."
+        )
+    return designs.NeighborExposure(network, levels=4 if split else 3)
 
 
-def count(request: Request, population: Population) -> Contrasts:
-    network = _network(request, population)
-    return _among_levels(request, designs.CountExposure(network, **request.arguments("cuts")))
-
-
-def share(request: Request, population: Population) -> Contrasts:
-    network = _network(request, population)
-    return _among_levels(request, designs.ShareExposure(network, **request.arguments("cuts")))
-
-
-def everyone(request: Request, population: Population) -> Contrasts:
-    network = _network(request, population)
-    exposure = designs.GlobalExposure(network, **request.arguments("threshold"))
-    return _treated_against_control(request, exposure)
-
-
-def carryover(request: Request, population: Population) -> Contrasts:
+def _carryover(
+    request: TableRequest, experiment: Randomization, table: Table, ids: pd.Index
+) -> Exposure:
     if request.carryover is None:
         raise InputError(f"Give {option('carryover', 'K')}, the number of periods that it lasts.")
-    if not population.binary:
-        raise not_binary("carryover", population.arms)
-    timeline = population.timeline
+    design = experiment.design
+    timeline = design.structure.timeline
     if timeline is None:
-        rows = population.ids.get_indexer(population.labels)
-        timeline = periods.timeline_of(request, population.table).take(rows)
+        timeline = periods.timeline_of(request, table).take(ids.get_indexer(design.labels))
     series = timeline.series_per_row
-    exposure = designs.CarryoverExposure(timeline.periods, request.carryover, series=series)
-    return _treated_against_control(request, exposure)
+    return designs.CarryoverExposure(timeline.periods, request.carryover, series=series)
 
 
-def not_binary(name: str, arms: list[str]) -> InputError:
-    """The error for an option that needs to know which arm is the treated one."""
-    return InputError(
-        f"{option(name)} needs a treatment that is coded 0/1, true/false, yes/no or "
-        f"treated/control, but the arms are {listing(arms)}. Recode it."
-    )
-
-
-def _network(request: Request, population: Population) -> sparse.csr_array:
-    if not population.binary:
-        raise not_binary("edges", population.arms)
-    return read_network(sources.open_edges(request), population.labels)
-
-
-def _treated_against_control(request: Request, exposure: Exposure) -> Contrasts:
-    if request.contrast:
-        return _among_levels(request, exposure)
-    return [(exposure, ("treated", "control"))]
-
-
-def _among_levels(request: Request, exposure: Exposure) -> Contrasts:
-    levels = list(map(str, exposure.levels))
-    return [(exposure, pair) for pair in _pairs(request, levels, "exposures", {})]
-
-
-def _pairs(
-    request: Request, levels: Sequence[str], noun: str, aliases: Mapping[str, str]
-) -> list[tuple[str, str]]:
-    """The contrasts that the user typed, in the levels' own spelling."""
+def _contrasts(
+    request: TableRequest,
+    levels: Sequence[Hashable],
+    noun: str,
+    aliases: Mapping[str, Hashable] | None = None,
+) -> list[Contrast]:
+    """The contrasts that the user gave, each once, in the levels' own spelling."""
     among = f"two of the {noun}: {listing(levels)}"
     if not request.contrast:
         raise InputError(
             f"Give {option('contrast', 'A B')}, for the effect of A minus B, with {among}."
         )
-    spelling = {**aliases, **{fold(level): level for level in levels}}
-    pairs = []
+    spelling = {**(aliases or {}), **{fold(str(level)): level for level in levels}}
+    contrasts = {}
     for typed in request.contrast:
-        first, second = (spelling.get(fold(name)) for name in typed)
-        if first is None or second is None or first == second:
+        named = [spelling.get(fold(str(name))) for name in typed]
+        is_weighted = isinstance(typed, Mapping)
+        if None in named or len(set(named)) < len(named):
             on_network = request.edges is None and set(typed) <= set(RULES)
             hint = f" Exposures need {option('edges')}." * on_network
-            raise InputError(f"{option('contrast', ' '.join(typed))} must name {among}.{hint}")
-        pairs.append((first, second))
-    return list(dict.fromkeys(pairs))
+            fault = f"{option('contrast', ' '.join(map(str, typed)))} must name {among}"
+            if is_weighted:
+                fault = f"The contrast {show(typed)} must weight at least {among}"
+            raise InputError(f"{fault}.{hint}")
+        weights = dict(zip(named, typed.values() if is_weighted else (1, -1), strict=True))
+        contrast = as_contrast(weights, tuple(levels), own_arm=False)
+        contrasts[tuple(contrast.items())] = contrast
+    return list(contrasts.values())

@@ -1,5 +1,6 @@
-"""The designs that options describe, before any assignment exists. `catalogue` lists them."""
+"""The designs that options describe, before any assignment exists. The catalogue lists them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 
@@ -11,17 +12,66 @@ from designs.arrays import Ints
 from designs.design import Design
 from designs.errors import InputError
 from designs.messages import option
+from optvb.catalogue import DESIGNS
 from optvb.errors import warn
 from optvb.io.edges import read_network, read_weights
 from optvb.tabular import periods, sources
-from optvb.tabular.options import Request
+from optvb.tabular.options import TableRequest
 from optvb.tabular.sources import Subjects
 
 _NOTICEABLE = 0.01
 """A share of an arm's size by which rounding should not miss it."""
 
+DESIGN_OPTIONS = [name for entry in DESIGNS.values() for name in (entry.options or "").split()]
+"""The options that describe some design."""
 
-def complete(request: Request, subjects: Subjects) -> Design:
+
+def design_for(request: TableRequest, subjects: Subjects) -> Design:
+    """The design that the options name or imply."""
+    name = request.method or implied_method(request)
+    taken = str(DESIGNS[name].options).split()
+    if "base" in DESIGNS[name].takes:
+        taken += str(DESIGNS[implied_method(request)].options).split()
+    unused = (each for each in DESIGN_OPTIONS if each not in taken)
+    request.refuse(unused, f"the {name} design does not use it")
+    if "length" not in taken and request.carryover is None and request.method:
+        request.refuse(["period", "series"], f"the {name} design does not use it")
+    if isinstance(request.p, str) and name not in ("bernoulli", "rerandomized"):
+        raise InputError(f"The {name} design needs a number for {option('p')}, not a column.")
+    return _built(request, name, subjects)
+
+
+def implied_method(request: TableRequest) -> str:
+    """The design that the options describe, if none is named."""
+    if request.p is not None and request.block:
+        raise InputError(
+            f"{option('p')} declares independent assignment, and {option('block')} fixed numbers "
+            "within blocks. Give the one that describes the experiment."
+        )
+    implied = [name for name, entry in DESIGNS.items() if entry.implied_by in request.given]
+    return implied[-1] if implied else "complete"
+
+
+def _built(request: TableRequest, name: str, subjects: Subjects) -> Design:
+    """A design assigns whole clusters. One that restricts its base judges the units themselves."""
+    entry = DESIGNS[name]
+    if subjects.clusters is not None and "base" not in entry.takes:
+        of_clusters = _built(request, name, subjects.as_clusters())
+        design: Design = designs.Clustered(subjects.clusters, of_clusters)
+    elif entry.takes:
+        leading = [
+            _ARGUMENTS[word](request, subjects) for word in entry.takes.split() if word != "rng"
+        ]
+        keywords = request.arguments(*set(str(entry.options).split()) - {"cluster", "block"})
+        seed = {"rng": _search_seed(request)} if "rng" in entry.takes else {}
+        design = getattr(designs, entry.maker)(*leading, **keywords, **seed)
+    else:
+        design = _BUILDERS[name](request, subjects)
+    design.labels = subjects.ids
+    return design
+
+
+def _complete(request: TableRequest, subjects: Subjects) -> Design:
     shares = _shares(request)
     n = len(subjects.ids)
     if request.treated:
@@ -29,7 +79,7 @@ def complete(request: Request, subjects: Subjects) -> Design:
     return designs.Complete(n, arm_sizes=_arm_sizes(shares, n))
 
 
-def blocked(request: Request, subjects: Subjects) -> Design:
+def _blocked(request: TableRequest, subjects: Subjects) -> Design:
     blocks = _blocks(request, subjects)
     shares = _shares(request)
     if request.treated:
@@ -57,7 +107,7 @@ def _review_rounding(totals: Ints, shares: list[Fraction]) -> None:
         )
 
 
-def bernoulli(request: Request, subjects: Subjects) -> Design:
+def _bernoulli(request: TableRequest, subjects: Subjects) -> Design:
     shares = [float(share) for share in _shares(request)]
     if request.p is not None:
         p = request.p if subjects.chances is None else subjects.chances
@@ -65,40 +115,7 @@ def bernoulli(request: Request, subjects: Subjects) -> Design:
     return designs.Bernoulli(len(subjects.ids), arm_probabilities=shares)
 
 
-def paired(request: Request, subjects: Subjects) -> Design:
-    return designs.Paired(_blocks(request, subjects))
-
-
-def walk(request: Request, subjects: Subjects) -> Design:
-    chosen = request.arguments("phi", "p", "balanced", "kernel", "scale")
-    return designs.GSW(_covariates(request, subjects), **chosen)
-
-
-def kernel(request: Request, subjects: Subjects) -> Design:
-    chosen = request.arguments("kernel", "strategy", "scale")
-    covariates = _covariates(request, subjects)
-    return designs.KernelAllocation(covariates, rng=_search_seed(request), **chosen)
-
-
-def optimal_pairs(request: Request, subjects: Subjects) -> Design:
-    leftover = "pool" if request.pool_leftover else "refuse"
-    chosen = request.arguments("caliper", "scale")
-    return designs.optimal_pairs(_covariates(request, subjects), leftover=leftover, **chosen)
-
-
-def covariate_blocks(request: Request, subjects: Subjects) -> Design:
-    chosen = request.arguments("bins", "p", "scale", "block_size")
-    return designs.covariate_blocks(_covariates(request, subjects), **chosen)
-
-
-def rerandomized(request: Request, subjects: Subjects, base: Design) -> Design:
-    """It judges the units' own covariates, even where `base` assigns clusters."""
-    chosen = request.arguments("acceptance")
-    covariates = _covariates(request, subjects)
-    return designs.Rerandomized(base, covariates, rng=_search_seed(request), **chosen)
-
-
-def exposure_design(request: Request, subjects: Subjects) -> Design:
+def _exposure_design(request: TableRequest, subjects: Subjects) -> Design:
     chosen = request.arguments("phi", "p", "max_size", "max_degree")
     chosen["rng"] = _search_seed(request)
     edges = subjects.edges or sources.open_edges(request)
@@ -108,7 +125,7 @@ def exposure_design(request: Request, subjects: Subjects) -> Design:
     return designs.ExposureDesign.from_graph(read_network(edges, subjects.ids), **chosen)
 
 
-def two_stage(request: Request, subjects: Subjects) -> Design:
+def _two_stage(request: TableRequest, subjects: Subjects) -> Design:
     """The groups are divided equally among the saturations, unless an option says otherwise."""
     if request.group is None or subjects.table is None or not request.shares:
         raise InputError(
@@ -128,14 +145,14 @@ def two_stage(request: Request, subjects: Subjects) -> Design:
         request.refuse(["p", "treated"], "it can only divide groups between two saturations")
     groups = sources.groups(subjects.table, request.group).set_axis(subjects.ids)
     whole = replace(subjects, clusters=groups, covariates=None).as_clusters()
-    first_stage = bernoulli if request.p else complete if whole.blocks is None else blocked
+    first_stage = _bernoulli if request.p else _complete if whole.blocks is None else _blocked
     saturations = tuple(map(str, range(len(shares))))
     design = first_stage(replace(request, shares=(), arms=saturations), whole)
     design.labels = whole.ids
     return designs.TwoStage(groups, design, shares)
 
 
-def switchback(request: Request, subjects: Subjects) -> Design:
+def _switchback(request: TableRequest, subjects: Subjects) -> Design:
     if request.length is None or subjects.table is None:
         raise InputError(
             f"A switchback needs the length of its runs. Give {option('length', 'L')}."
@@ -144,12 +161,12 @@ def switchback(request: Request, subjects: Subjects) -> Design:
     return designs.switchback(times, request.length, series=series, **request.arguments("p"))
 
 
-def _search_seed(request: Request) -> np.random.Generator:
+def _search_seed(request: TableRequest) -> np.random.Generator:
     """For building a design: a stream apart from the one that draws its assignment."""
     return np.random.default_rng([request.seed or 0, 1])
 
 
-def _shares(request: Request) -> list[Fraction]:
+def _shares(request: TableRequest) -> list[Fraction]:
     """Each arm's share of the units."""
     if request.shares:
         request.refuse(["p", "treated"], f"{option('shares')} sets the arms' sizes")
@@ -174,7 +191,7 @@ def _arm_sizes(shares: list[Fraction], n: int) -> Ints:
     return sizes
 
 
-def _blocks(request: Request, subjects: Subjects) -> pd.Series:
+def _blocks(request: TableRequest, subjects: Subjects) -> pd.Series:
     if subjects.blocks is None:
         raise InputError(
             f"{option('method', request.method)} needs each unit's group. Give "
@@ -183,10 +200,30 @@ def _blocks(request: Request, subjects: Subjects) -> pd.Series:
     return subjects.blocks
 
 
-def _covariates(request: Request, subjects: Subjects) -> pd.DataFrame:
+def _covariates(request: TableRequest, subjects: Subjects) -> pd.DataFrame:
     if subjects.covariates is None:
         raise InputError(
             f"{option('method', request.method)} balances covariates. Give "
             f"{option('covariates', 'COL,COL')}."
         )
     return subjects.covariates
+
+
+_ARGUMENTS: dict[str, Callable[[TableRequest, Subjects], object]] = {
+    "units": lambda request, subjects: len(subjects.ids),
+    "blocks": _blocks,
+    "covariates": _covariates,
+    "base": lambda request, subjects: _built(
+        request, implied_method(request), replace(subjects, covariates=None)
+    ),
+}
+"""What a row of the catalogue can take from a table."""
+_BUILDERS = {
+    "complete": _complete,
+    "bernoulli": _bernoulli,
+    "blocked": _blocked,
+    "exposure": _exposure_design,
+    "two-stage": _two_stage,
+    "switchback": _switchback,
+}
+"""The designs whose options mean something other than their keywords."""

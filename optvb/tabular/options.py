@@ -1,6 +1,6 @@
 """Every option, written once: its name, default, value, help, and the commands that take it."""
 
-# Each field of `Request` is declared by a call that returns a `dataclasses.field`.
+# Each field of `TableRequest` is declared by a call that returns a `dataclasses.field`.
 # ruff: noqa: RUF009
 
 from collections.abc import Iterable, Mapping
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from designs.errors import InputError
 from designs.messages import option
+from optvb.catalogue import DESIGNS, EXPOSURES
 from optvb.tabular import values
 from optvb.tabular.values import (
     COLUMN,
@@ -91,7 +92,7 @@ def _row(
 
 
 @dataclass(frozen=True)
-class Request:
+class TableRequest:
     """What the user asked for. An option that is None leaves the choice to the library."""
 
     given: frozenset[str] = frozenset()
@@ -100,6 +101,9 @@ class Request:
     """The table with a row for each unit."""
     study: Path | None = None
     """The file that describes a batch of audits."""
+    constraints: Any = None
+    progress: bool = True
+    """These two are keywords of `optimize` that have no flag."""
 
     outcome: tuple[str, ...] = _row((), MAIN, values.COLUMN_LIST, "Columns of outcomes.")
     treatment: str | None = _row(
@@ -119,7 +123,7 @@ class Request:
     method: str | None = _row(
         None,
         MAIN,
-        values.METHOD,
+        choice(" ".join(name for name, entry in DESIGNS.items() if entry.options)),
         f"The design. By default it is exposure with {option('edges')}, two-stage with "
         f"{option('group')}, switchback with {option('length')}, bernoulli with "
         f"{option('p')}, blocked with {option('block')}, and otherwise complete.",
@@ -218,16 +222,16 @@ class Request:
         "units' arms at random, so that every unit has exactly the stated chances.",
     )
 
-    contrast: tuple[tuple[str, str], ...] = _row(
+    contrast: tuple[Any, ...] = _row(
         (),
         ESTIMAND,
-        values.PAIRS,
+        values.CONTRASTS,
         "Two exposures or arms. The effect is the first minus the second.",
     )
-    exposure: str | None = _row(
+    exposure: Any = _row(
         None,
         ESTIMAND,
-        values.MAPPING,
+        choice(" ".join(EXPOSURES)),
         f"With {option('edges')}: whether a unit is exposed by any treated neighbour (the "
         "default), by their number or their share, or (global) by sharing their arm.",
     )
@@ -318,8 +322,11 @@ class Request:
     solver: str | None = _row(
         None,
         BOUNDING,
-        choice("auto native patches"),
-        "native is exact, and patches is for large networks.",
+        choice("auto native patches scs clarabel"),
+        "native is exact, and patches is for large networks. The last two are for small problems.",
+    )
+    tolerance: float | None = _row(
+        None, BOUNDING, FRACTION, "How near to the optimum the bound must be proved to be."
     )
     time_limit: float | None = _row(
         None, BOUNDING, POSITIVE, "Seconds after which the best valid bound so far is taken."
@@ -456,8 +463,9 @@ class Request:
 
     def arguments(self, *names: str) -> dict[str, Any]:
         """Those of these options that the user set, as keyword arguments of the library."""
-        chosen = (name for name in names if name in self.given)
-        return {OPTIONS[name].library or name: getattr(self, name) for name in chosen}
+        chosen = ((name, OPTIONS[name].library or name) for name in names if name in self.given)
+        parts = ((name, *library.partition(":")) for name, library in chosen)
+        return {keyword: value or getattr(self, name) for name, keyword, _, value in parts}
 
     def id_column(self, recorded: str) -> str:
         """The column that the user named, or else the one that a saved file's ids came from."""
@@ -465,7 +473,8 @@ class Request:
 
     @property
     def workers(self) -> dict[str, Any]:
-        return self.arguments(*WORKERS.names)
+        """Where the work is done and whether it shows, as keyword arguments of the library."""
+        return self.arguments(*WORKERS.names) | {"progress": self.progress}
 
     @property
     def wants_table(self) -> bool:
@@ -480,5 +489,5 @@ class Request:
 
 
 OPTIONS: dict[str, Option] = {
-    each.name: each.metadata["row"] for each in fields(Request) if each.metadata
+    each.name: each.metadata["row"] for each in fields(TableRequest) if each.metadata
 }

@@ -13,12 +13,12 @@ from optvb.errors import warn
 from optvb.io.columns import match_ids, read_ids
 from optvb.io.table import Table
 from optvb.tabular import sources
-from optvb.tabular.options import Request
+from optvb.tabular.options import TableRequest
 
 _UNLIKELY = 1e-5
 
 
-def columns(request: Request, table: Table) -> tuple[pd.Series, pd.Series | None]:
+def columns(request: TableRequest, table: Table) -> tuple[pd.Series, pd.Series | None]:
     """Each row's period and series, under the name that a message gives to the row."""
     if request.period is None:
         raise InputError(f"A switchback needs each row's period. Give {option('period', 'COL')}.")
@@ -29,27 +29,26 @@ def columns(request: Request, table: Table) -> tuple[pd.Series, pd.Series | None
     return periods, sources.groups(table, request.series).set_axis(rows)
 
 
-def timeline_of(request: Request, table: Table) -> Timeline:
+def timeline_of(request: TableRequest, table: Table) -> Timeline:
     return Timeline.parse(*columns(request, table))[0]
 
 
-def names_rows(request: Request, table: Table, id_column: str) -> bool:
-    """Whether the series and periods must stand in for a column of ids."""
-    return request.period is not None and "id" not in request.given and not table.has(id_column)
-
-
-def ids_of(request: Request, table: Table) -> pd.Index:
+def ids_of(request: TableRequest, table: Table) -> pd.Index:
     """The rows' ids. The series and period serve as one in a table that has none."""
-    if names_rows(request, table, request.id):
+    if request.period is not None and "id" not in request.given and not table.has(request.id):
         return timeline_of(request, table).names()
     return read_ids(table, request.id)
 
 
 def matched_ids(
-    request: Request, table: Table, column: str, ids: pd.Index, whose: str, *owners: object
+    request: TableRequest,
+    table: Table,
+    column: str,
+    ids: pd.Index,
+    whose: str,
+    timeline: Timeline | None,
 ) -> pd.Index:
     """As `match_ids`, but by the series and period where those are named and were saved."""
-    timeline = known_timeline(*owners)
     if timeline is None or request.period is None:
         if timeline is not None:
             table.require(column, f"Add it, or match the rows by {option('period', 'COL')}.")
@@ -57,10 +56,10 @@ def matched_ids(
     return ids[_positions(request, table, timeline, whose)]
 
 
-def _positions(request: Request, table: Table, timeline: Timeline, whose: str) -> Ints:
+def _positions(request: TableRequest, table: Table, timeline: Timeline, whose: str) -> Ints:
     """For each row of the table, the row of a saved timeline with its series and period."""
     own = timeline_of(request, table)
-    found = timeline.names().get_indexer(own.names())
+    found = timeline.rows_of(own)
     if (unknown := np.flatnonzero(found < 0)).size:
         raise InputError(
             f"{table.where(table.rows[unknown[0]])}: {own.name(unknown[0])} is not in {whose}, "
@@ -74,13 +73,7 @@ def _positions(request: Request, table: Table, timeline: Timeline, whose: str) -
     return found
 
 
-def known_timeline(*owners: object) -> Timeline | None:
-    """The timeline of the first design or exposure mapping that has one."""
-    timelines = (getattr(owner, "_timeline", None) for owner in owners)
-    return next(filter(None, timelines), None)
-
-
-def review_runs(request: Request, table: Table, design: Design, arms: Ints) -> None:
+def review_runs(request: TableRequest, table: Table, design: Design, arms: Ints) -> None:
     """Warn if treatment switches too seldom for each period to have had a coin of its own."""
     if request.period is None or design.clusters is not None:
         return

@@ -18,13 +18,12 @@ from optvb.errors import UnexposableError
 from optvb.estimators.linear import as_estimator
 from optvb.io.columns import read_mask
 from optvb.io.table import Table
-from optvb.tabular import catalogue, periods, sources
-from optvb.tabular.experiment import Experiment
-from optvb.tabular.mappings import Population
-from optvb.tabular.options import BOUNDING, Request
+from optvb.tabular import mappings, sources
+from optvb.tabular.experiment import Randomization
+from optvb.tabular.options import BOUNDING, TableRequest
 
 
-def open_choices(request: Request) -> dict[str, Any]:
+def open_choices(request: TableRequest) -> dict[str, Any]:
     """The fields of an `Analysis` that even a saved bound leaves open."""
     question = NamedQuestion(
         request.by, request.unit_weight, request.denominator, request.take_up, request.relative
@@ -33,7 +32,7 @@ def open_choices(request: Request) -> dict[str, Any]:
 
 
 def analyses(
-    request: Request, experiment: Experiment, table: Table, ids: pd.Index
+    request: TableRequest, experiment: Randomization, table: Table, ids: pd.Index
 ) -> list[tuple[Analysis, pd.Series | None]]:
     """An analysis for each contrast, with its design's assignment. `ids` are those of the rows.
 
@@ -44,30 +43,29 @@ def analyses(
     shared = Analysis(
         design,
         covariates=read_adjustment(request, table, ids),
-        units=_units(request, table, ids),
+        units=_subset(request, table, ids),
+        drop_unexposable=request.drop_unexposable or request.min_probability is not None,
+        constraints=request.constraints,
         rng=request.seed or 0,
         **open_choices(request),
         **request.arguments("estimator", "min_probability", "draws", *BOUNDING.names),
         **request.workers,
     )
-    implied = any(row.implied_by in request.given for row in catalogue.MAPPINGS.values())
-    if not (request.contrast or implied):
+    if request.given.isdisjoint(["contrast", "edges", "carryover"]):
         if experiment.factorial is not None and z is not None:
-            request.refuse(["exposure", *catalogue.MAPPING_OPTIONS], "a factorial has no network")
+            request.refuse(["exposure", *mappings.MAPPING_OPTIONS], "a factorial has no network")
             return list(experiment.factorial.terms(shared, z))
-        if request.joint_test and not experiment.binary:
+        if request.joint_test and not (experiment.binary or request.exposure):
             pairs = tuple((b, a) for a, b in combinations(experiment.arms, 2))
             request = replace(request, contrast=pairs)
-    timeline = periods.known_timeline(design)
-    population = Population(design.labels, experiment.arms, experiment.binary, table, ids, timeline)
     return [
-        (replace(shared, exposure=exposure, contrast={first: 1.0, second: -1.0}), z)
-        for exposure, (first, second) in catalogue.contrasts_for(request, population)
+        (replace(shared, exposure=exposure, contrast=contrast), z)
+        for exposure, contrast in mappings.contrasts_for(request, experiment, table, ids)
     ]
 
 
 def measurements(
-    request: Request, table: Table, ids: pd.Index, labels: pd.Index | None = None
+    request: TableRequest, table: Table, ids: pd.Index, labels: pd.Index | None = None
 ) -> Measurements:
     """The outcomes and the question's columns, in the order of `labels`, with no assignment yet."""
     order = np.arange(len(ids)) if labels is None else match_labels(ids, labels, "The table")
@@ -90,41 +88,36 @@ def measurements(
 
 
 @contextmanager
-def unexposable_remedy(request: Request) -> Iterator[None]:
+def unexposable_remedy() -> Iterator[None]:
     """Say how a table leaves out the units that can never get a contrasted exposure."""
     try:
         yield
     except UnexposableError as error:
         if not error.cause:
             raise
-        remedy = f"Add {option('drop_unexposable', True)}"
-        if request.subset is not None:
-            remedy = f"Take them out of {option('subset')}"
         raise UnexposableError(
-            f"{error.cause} {remedy} to estimate the effect on the other units; the ones left "
-            "out still count in the design, and still expose their neighbours."
+            f"{error.cause} Add {option('drop_unexposable', True)} to estimate the effect on the "
+            "other units; the ones left out still count in the design, and still expose their "
+            "neighbours."
         ) from None
 
 
-def read_adjustment(request: Request, table: Table, ids: pd.Index) -> pd.DataFrame | None:
+def read_adjustment(request: TableRequest, table: Table, ids: pd.Index) -> pd.DataFrame | None:
     """The covariates that the request asks its estimator to adjust for."""
     named = [*request.covariates, *request.categorical]
     sources.require_earlier(request, table, named, "be a covariate")
     found = sources.covariates(request, table, ids)
-    if found is not None and not as_estimator(request.estimator).fits_model:
+    if found is not None and not (estimator := as_estimator(request.estimator)).fits_model:
         raise InputError(
-            f"The estimator {request.estimator} does not use covariates. Choose one that does, "
+            f"The estimator {estimator.name} does not use covariates. Choose one that does, "
             f"such as {option('estimator', 'adjusted')} or {option('estimator', 'greg')}, which "
             "suit any design."
         )
     return found
 
 
-def _units(request: Request, table: Table, ids: pd.Index) -> pd.Series | str | None:
-    """The units that the estimand covers, as `Problem` takes them."""
+def _subset(request: TableRequest, table: Table, ids: pd.Index) -> pd.Series | None:
     if request.subset is None:
-        return "exposable" if request.drop_unexposable or request.min_probability else None
-    reason = f"{option('subset')} says which units to cover"
-    request.refuse(["drop_unexposable", "min_probability"], reason)
+        return None
     sources.require_earlier(request, table, [request.subset], "choose the units")
     return pd.Series(read_mask(table, request.subset), ids)

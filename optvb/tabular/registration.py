@@ -4,7 +4,6 @@ import pandas as pd
 
 from designs.design import Design
 from designs.errors import InputError, counted
-from designs.exposures.mappings import OwnArm
 from designs.messages import option
 from optvb.analysis.recipe import Analysis
 from optvb.bounds.bound import Bound, load
@@ -15,7 +14,7 @@ from optvb.io.saved.designs import design_fields
 from optvb.io.table import Table
 from optvb.tabular import options, periods, sources
 from optvb.tabular.experiment import (
-    Experiment,
+    Randomization,
     assigned,
     matched,
     observed,
@@ -23,14 +22,14 @@ from optvb.tabular.experiment import (
     planned,
     treatment_column,
 )
-from optvb.tabular.findings import Setting
-from optvb.tabular.options import Request
+from optvb.tabular.findings import Assumptions
+from optvb.tabular.options import TableRequest
 from optvb.tabular.recipes import analyses, unexposable_remedy
 from optvb.tabular.sources import Subjects
 from optvb.tabular.values import Held
 
 
-def choose_bound(request: Request) -> tuple[Bound, Setting, Analysis]:
+def choose_bound(request: TableRequest) -> tuple[Bound, Assumptions, Analysis]:
     """The bound for one contrast. It remembers the arms' names and the column of ids."""
     table = sources.open_units(request)
     experiment, ids = _experiment(request, table)
@@ -38,19 +37,19 @@ def choose_bound(request: Request) -> tuple[Bound, Setting, Analysis]:
     if others:
         raise InputError("A bound is for one contrast. Run the command once for each.")
     notes = {"arms": experiment.arms, "id_column": request.id_column(experiment.id_column)}
-    with unexposable_remedy(request):
+    with unexposable_remedy():
         problem = analysis.problem()
     bound = with_notes(analysis.bound(problem), notes)
-    return bound, Setting.of(problem, str(experiment)), analysis
+    return bound, Assumptions.of(problem, str(experiment)), analysis
 
 
 def load_with_data(
-    request: Request, table: Table, experiment: Experiment | None
+    request: TableRequest, table: Table, experiment: Randomization | None
 ) -> tuple[Bound, pd.Series]:
     """The bound, and the assignment in the order of the table's rows, under the bound's labels."""
     assert request.bound is not None
     bound = request.bound.value if isinstance(request.bound, Held) else load(request.bound)
-    design = bound.problem._require_experiment().design
+    design = bound.problem.experiment.design
     ids = _ids(request, table, bound)
     if experiment is None:
         column = treatment_column(request)
@@ -65,7 +64,7 @@ def load_with_data(
     return bound, pd.Series(arms, ids)
 
 
-def _experiment(request: Request, table: Table) -> tuple[Experiment, pd.Index]:
+def _experiment(request: TableRequest, table: Table) -> tuple[Randomization, pd.Index]:
     if request.design:
         experiment, two_sided = opened(request, table)
         if two_sided:
@@ -78,13 +77,13 @@ def _experiment(request: Request, table: Table) -> tuple[Experiment, pd.Index]:
     return observed(request, table, ids), ids
 
 
-def _ids(request: Request, table: Table, bound: Bound) -> pd.Index:
+def _ids(request: TableRequest, table: Table, bound: Bound) -> pd.Index:
     """A bound that was made in Python may have no labels."""
-    experiment = bound.problem._require_experiment()
+    experiment = bound.problem.experiment
     if (labels := experiment.estimand.labels) is not None:
         column = request.id_column(str(bound._notes.get("id_column", "id")))
-        owners = experiment.design, experiment.exposure
-        return periods.matched_ids(request, table, column, labels, str(request.bound), *owners)
+        timeline = experiment.design.structure.timeline or experiment.exposure.timeline
+        return periods.matched_ids(request, table, column, labels, str(request.bound), timeline)
     if len(table.rows) != (n := experiment.design.n):
         raise InputError(
             f"{request.bound} is for {counted(n, 'unit')}, but {table.place} has "
@@ -99,9 +98,9 @@ def _ids(request: Request, table: Table, bound: Bound) -> pd.Index:
 
 def arms_of(bound: Bound) -> list[str]:
     """The names of a bound's arms."""
-    experiment = bound.problem._require_experiment()
-    own = isinstance(experiment.exposure, OwnArm)
-    names = experiment.exposure.levels if own else range(experiment.design.arms)
+    experiment = bound.problem.experiment
+    exposure = experiment.exposure
+    names = range(experiment.design.arms) if exposure.interferes else exposure.levels
     return list(map(str, bound._notes.get("arms", names)))
 
 

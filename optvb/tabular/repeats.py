@@ -11,14 +11,16 @@ from optvb.advice.data import move_together
 from optvb.errors import warn
 from optvb.io.spelling import fold
 from optvb.io.table import Table
-from optvb.tabular.options import Request
+from optvb.tabular.options import TableRequest
 
 _FIRST_LOOK = 2000
 """Most columns are ruled out by this many rows."""
 _MANY_MIXED = 0.25
 
 
-def review_rows(request: Request, table: Table, arms: Ints, clusters: pd.Series | None) -> None:
+def review_rows(
+    request: TableRequest, table: Table, arms: Ints, clusters: pd.Series | None
+) -> None:
     """Warn of a column whose groups got their arms together, if no declared cluster explains it."""
     assigned = np.arange(len(arms))
     if clusters is not None:

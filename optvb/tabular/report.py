@@ -20,7 +20,7 @@ from optvb.display.page import Page
 from optvb.display.rows import Tabulated, interval_notes
 from optvb.display.terminal import field
 from optvb.inference.result import Answer, Result
-from optvb.tabular.findings import Finding, Setting, Wording
+from optvb.tabular.findings import Assumptions, EstimandWording, Finding
 from optvb.tabular.wording import as_flags, as_keywords
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ _ADJUSTMENTS = {
 
 
 @dataclass(frozen=True)
-class Report:
+class AnalysisReport:
     """All the findings of one analysis."""
 
     findings: list[Finding]
@@ -105,7 +105,7 @@ class Report:
             result = finding.result
             names = [result.term, result.outcome, finding.subgroup or ""][: len(labels)]
             rows.append([*names, _estimate(result), *_cells(result)])
-            if isinstance(result, Answer) and result.interval != "wald" and len(findings) > 1:
+            if result.interval != "wald" and len(findings) > 1:
                 rows[-1][-2] = f"* {rows[-1][-2]}"
             if figures:
                 rows[-1].append(f"{figures['p_adjusted']:.3g}")
@@ -125,7 +125,7 @@ class Report:
         estimand = wording.estimand("each outcome")
         above = [
             *dict.fromkeys(item for f in findings for item in _assumed(f.setting, spell)),
-            *[("Estimand", "\n".join([estimand, *wording.notes]))] * (wording != Wording()),
+            *[("Estimand", "\n".join([estimand, *wording.notes]))] * (wording != EstimandWording()),
             ("Covers", _by_term(covered)),
             *_missing(findings),
             ("Estimator", _by_term(methods)),
@@ -160,7 +160,7 @@ class Report:
 class Effects(Tabulated):
     """The estimates of `effects`. It prints as `optvb analyze` does."""
 
-    def __init__(self, report: Report) -> None:
+    def __init__(self, report: AnalysisReport) -> None:
         self._report = report
 
     @property
@@ -288,15 +288,15 @@ def _missing(findings: list[Finding]) -> list[tuple[str, str]]:
 
 
 def _intervals_in_words(findings: list[Finding]) -> list[tuple[str, str]]:
-    """How the intervals of a question were found."""
+    """How the intervals were found, where that is not the usual way."""
     answers = [f.result for f in findings if isinstance(f.result, Answer)]
     lines = []
     if any(answer.certificate.linearized for answer in answers):
         lines.append("Linearized by the delta method, with the bound on the linearized outcome.")
-    inverted = [answer for answer in answers if answer.interval != "wald"]
+    unusual = [f.result for f in findings if f.result.interval != "wald"]
     mark = "* " * (len(findings) > 1)
-    lines += dict.fromkeys(mark + note for x in inverted for note in interval_notes(x.interval))
-    for answer in inverted:
+    lines += dict.fromkeys(mark + note for x in unusual for note in interval_notes(x.interval))
+    for answer in answers:
         if gap := answer.rejected:
             whose = ", ".join(filter(None, [answer.term, answer.outcome, answer.subgroup]))
             rejected = f"Only the values in {interval(*gap, answer.std_error, 3)} are rejected"
@@ -304,16 +304,16 @@ def _intervals_in_words(findings: list[Finding]) -> list[tuple[str, str]]:
     return [("Interval", "\n".join(lines))] * bool(lines)
 
 
-def setting_lines(setting: Setting) -> list[str]:
+def setting_lines(setting: Assumptions) -> list[str]:
     return [field(*item) for item in _assumed(setting, _as_command)]
 
 
-def setting_record(setting: Setting) -> dict[str, Any]:
+def setting_record(setting: Assumptions) -> dict[str, Any]:
     known = {name: value for name, value in vars(setting).items() if value is not None}
     return known | {"design": _as_command(setting.design)}
 
 
-def _assumed(setting: Setting, spell: Speller) -> list[tuple[str, str]]:
+def _assumed(setting: Assumptions, spell: Speller) -> list[tuple[str, str]]:
     return [(heading, spell(text)) for heading, text in setting.fields().items()]
 
 
@@ -453,5 +453,6 @@ def _figures(result: Result) -> dict[str, object]:
         "conf_high": _finite(high),
         "p_value": result.p_value,
         "variance": result.variance,
+        **({"interval": result.interval} if result.interval != "wald" else {}),
         "certificate": certificate_record(result.certificate),
     }

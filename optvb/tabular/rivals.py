@@ -7,7 +7,6 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.errors import InputError
-from designs.exposures.mappings import OwnArm
 from designs.inputs import Groups, joint_codes
 from optvb.admissibility.estimates import cr2_with_df
 from optvb.inference.observation import Observation, observe
@@ -20,8 +19,8 @@ def cluster_rival(problem: Problem, y: Floats, z: Ints, like: Result) -> Result 
 
     The answer's `bound` names the variance estimator. Its certificate is not its own.
     """
-    experiment = problem._require_experiment()
-    if experiment.clusters is None or not isinstance(experiment.exposure, OwnArm):
+    experiment = problem.experiment
+    if experiment.clusters is None or experiment.exposure.interferes:
         return None
     basis = getattr(experiment.estimator, "basis", None)
     if experiment.design.blocks is not None and basis is None:
@@ -35,7 +34,9 @@ def cluster_rival(problem: Problem, y: Floats, z: Ints, like: Result) -> Result 
         return None
     name, effect, variance, df = figures
     error = math.sqrt(variance)
-    return replace(like, bound=name, estimate=effect, variance=variance, std_error=error, df=df)
+    return replace(
+        like, bound=name, estimate=effect, variance=variance, std_error=error, df=df, _limits=None
+    )
 
 
 def _by_block(data: Observation) -> tuple[str, float, float, float] | None:

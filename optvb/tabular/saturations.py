@@ -1,7 +1,7 @@
 """Two-stage designs in a table, where one column holds the treatment and another the saturation."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,7 @@ from optvb.io.columns import find_arms, read_arms
 from optvb.io.spelling import fold
 from optvb.io.table import Table
 from optvb.tabular import sources
-from optvb.tabular.mappings import not_binary
-from optvb.tabular.options import Request
-from optvb.tabular.sources import Subjects
+from optvb.tabular.options import TableRequest
 
 
 def arm_names(saturations: Sequence[str]) -> list[str]:
@@ -26,27 +24,27 @@ def arm_names(saturations: Sequence[str]) -> list[str]:
     return [f"{own}:{name}" for name in saturations for own in ("control", "treated")]
 
 
-def planned_arms(request: Request, design: designs.TwoStage) -> list[str]:
+def planned_arms(request: TableRequest) -> list[str]:
     """Two saturations are low and high, and more go by their shares, unless the user names them."""
-    names = list(request.arms) or [f"{share:g}" for share in design.shares]
+    shares = [float(Fraction(share)) for share in request.shares]
+    names = list(request.arms) or [f"{share:g}" for share in shares]
     if not request.arms and len(names) == 2 and names[0] != names[1]:
-        names = ["low", "high"] if design.shares[0] < design.shares[1] else ["high", "low"]
-    if len(set(map(fold, names))) != len(design.shares) or len(names) != len(design.shares):
+        names = ["low", "high"] if shares[0] < shares[1] else ["high", "low"]
+    if len(set(map(fold, names))) != len(shares) or len(names) != len(shares):
         raise InputError(
-            f"The saturations are named {listing(names)}. Give {len(design.shares)} different "
+            f"The saturations are named {listing(names)}. Give {len(shares)} different "
             f"names with {option('arms')}, in the order of {option('shares')}."
         )
     return arm_names(names)
 
 
-class Observed(NamedTuple):
-    design: Design
-    arms: list[str]
-    z: pd.Series
+def observed(
+    request: TableRequest, table: Table, column: str, subjects: sources.Subjects
+) -> tuple[Design, list[str], pd.Series]:
+    """The design with the observed counts, the names of its arms, and the assignment.
 
-
-def observed(request: Request, table: Table, column: str, subjects: Subjects) -> Observed:
-    """The design with the observed counts. Saturations are numbered from the lowest share up."""
+    Saturations are numbered from the lowest share up.
+    """
     if request.group is None or request.saturation is None:
         raise InputError(
             f"Two stages need both {option('group', 'COL')}, for each unit's group, and "
@@ -55,7 +53,7 @@ def observed(request: Request, table: Table, column: str, subjects: Subjects) ->
     request.refuse(["cluster", "length"], f"{option('group')} declares a two-stage design")
     treated = read_arms(table, column)
     if not treated.binary:
-        raise not_binary("group", treated.names)
+        raise sources.not_binary("group", treated.names)
     codes, names = pd.factorize(table.labels(request.saturation), sort=True)
     groups = sources.groups(table, request.group)
     _require_constant(table, Groups.parse(groups, option("group")), codes, names)
@@ -70,18 +68,23 @@ def observed(request: Request, table: Table, column: str, subjects: Subjects) ->
                 "saturations. Give one number and no blocks, or leave it out."
             )
         design.design = designs.Bernoulli(design.design.n, request.p)
-    return Observed(design, arm_names(names[order]), z)
+    return design, arm_names(names[order]), z
 
 
 def find_assigned(
-    request: Request, table: Table, column: str, arms: list[str], whose: str, drawn: Ints | None
+    request: TableRequest,
+    table: Table,
+    column: str,
+    arms: list[str],
+    whose: str,
+    drawn: Ints | None,
 ) -> Ints:
     """Each row's arm in a known two-stage design. `drawn` has the recorded arms, if any are."""
     treated = read_arms(table, column)
     if request.saturation is None and not treated.binary:
         return find_arms(table, column, arms, whose)
     if not treated.binary:
-        raise not_binary("saturation", treated.names)
+        raise sources.not_binary("saturation", treated.names)
     if request.saturation is not None:
         named = arms[0].startswith("control:")
         names = [arm.removeprefix("control:") for arm in arms[::2]]

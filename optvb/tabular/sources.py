@@ -17,7 +17,7 @@ from optvb.io.columns import read_covariates
 from optvb.io.edges import ENDS, as_edges
 from optvb.io.spelling import TEXT, fold
 from optvb.io.table import Table
-from optvb.tabular.options import OPTIONS, Request
+from optvb.tabular.options import OPTIONS, TableRequest
 from optvb.tabular.values import CHANCE, COLUMN, CROSSED, FACTORS, split
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
@@ -40,7 +40,7 @@ class Subjects:
     """Each subject's own chance of treatment."""
 
     @classmethod
-    def read(cls, request: Request, table: Table, ids: pd.Index) -> "Subjects":
+    def read(cls, request: TableRequest, table: Table, ids: pd.Index) -> "Subjects":
         blocks, clusters = (
             None if column is None else groups(table, column).set_axis(ids)
             for column in (request.block, request.cluster)
@@ -76,7 +76,7 @@ class Subjects:
 
 
 def open_table(
-    request: Request, source: Path | Table, expected: Sequence[str], sheet: str | None
+    request: TableRequest, source: Path | Table, expected: Sequence[str], sheet: str | None
 ) -> Table:
     """The `expected` column names tell a file's header from a title above it."""
     if isinstance(source, Table):
@@ -85,7 +85,7 @@ def open_table(
     return Table.read(source, expected, encoding=request.encoding, decimal=decimal, sheet=sheet)
 
 
-def open_units(request: Request) -> Table:
+def open_units(request: TableRequest) -> Table:
     assert request.units is not None
     if request.edges is None:
         request.refuse([*ENDS, "undirected"], f"there are no {option('edges')}")
@@ -96,7 +96,7 @@ def open_units(request: Request) -> Table:
     return open_table(request, request.units, [*texts, *split(texts)], request.sheet)
 
 
-def _review_periods(request: Request) -> None:
+def _review_periods(request: TableRequest) -> None:
     """Periods are of use only to runs, to a carryover, or to find rows in a saved file."""
     if request.period is None:
         request.refuse(["series"], f"it needs {option('period')}")
@@ -108,7 +108,7 @@ def _review_periods(request: Request) -> None:
         )
 
 
-def open_edges(request: Request) -> Table:
+def open_edges(request: TableRequest) -> Table:
     """The edges, with their ends named source and target, and both ways if they are undirected."""
     if request.edges is None:
         raise InputError(f"This design needs its graph. Give {option('edges', 'FILE')}.")
@@ -151,7 +151,7 @@ def groups(table: Table, text: str, *, complete: bool = True, titled: bool = Fal
     return pd.Series(pd.array(names, dtype=TEXT)[codes], table.rows).where(known)
 
 
-def require_earlier(request: Request, table: Table, columns: list[str], role: str) -> None:
+def require_earlier(request: TableRequest, table: Table, columns: list[str], role: str) -> None:
     """Refuse columns that treatment can have changed, as far as the request shows that."""
     treatments = column_names(table, request.treatment) if request.treatment else []
     later = {fold(name) for name in (*request.outcome, *treatments, request.take_up) if name}
@@ -162,12 +162,12 @@ def require_earlier(request: Request, table: Table, columns: list[str], role: st
         )
 
 
-def outcome_columns(request: Request, table: Table) -> tuple[str, ...]:
+def outcome_columns(request: TableRequest, table: Table) -> tuple[str, ...]:
     """The names of the outcomes."""
     return tuple(column_names(table, ",".join(request.outcome)))
 
 
-def covariates(request: Request, table: Table, ids: pd.Index) -> pd.DataFrame | None:
+def covariates(request: TableRequest, table: Table, ids: pd.Index) -> pd.DataFrame | None:
     if not (request.covariates or request.categorical):
         request.refuse(["fill_missing"], f"there are no {option('covariates')}")
         return None
@@ -185,3 +185,11 @@ def _chances(table: Table, column: str) -> Floats:
             "from 0 to 1."
         )
     return chances
+
+
+def not_binary(name: str, arms: list[str]) -> InputError:
+    """The error for an option that needs to know which arm is the treated one."""
+    return InputError(
+        f"{option(name)} needs a treatment that is coded 0/1, true/false, yes/no or "
+        f"treated/control, but the arms are {listing(arms)}. Recode it."
+    )

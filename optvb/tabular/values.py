@@ -1,27 +1,27 @@
-"""The kinds of value that an option takes, and how each is read from text."""
+"""The kinds of value that an option takes, and how each is read from a word or from Python."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import click
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Value:
     """What an option takes."""
 
-    type: click.ParamType | None
-    """Checks and converts one word. A switch takes no word, and has None."""
+    read: Callable[[Any], Any]
+    """Checks and converts one word or one scalar. Its `ValueError` says what is wrong."""
     metavar: str | None
     """How the help shows it. With None the help lists the choices."""
+    python: str = "str"
+    """Its type as a keyword, in words."""
     repeats: bool = False
     """Whether the option can be given several times. It then holds a tuple."""
     words: int = 1
-    python: str = "str"
-    """Its type as a keyword, in words."""
+    choices: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,34 +36,16 @@ class Held:
         return self.name
 
 
-class _Catalogued(click.Choice):
-    """The names in one of the catalogue's tables, which is loaded only if they are needed."""
-
-    def __init__(self, table: str) -> None:
-        self.table = table
-        self.case_sensitive = True
-
-    @property
-    def choices(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(getattr(import_module("optvb.tabular.catalogue"), self.table))
-
-
-class _Chance(click.ParamType):
-    """A probability, or the name of a column of them."""
-
-    name = "chance"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> float | str:
-        try:
-            float(str(value).replace(",", ".").rstrip("%"))
-        except ValueError:
-            return str(value)
-        return click.FloatRange(0, 1, min_open=True, max_open=True).convert(value, param, ctx)
-
-
 def choice(names: str) -> Value:
     """One of some names, given with spaces between them."""
-    return Value(click.Choice(names.split()), None)
+    choices = tuple(names.split())
+
+    def read(value: Any) -> str:
+        if value not in choices:
+            raise ValueError(f"{value!r} is not one of {', '.join(map(repr, choices))}.")
+        return str(value)
+
+    return Value(read, None, "{" + ", ".join(f'"{x}"' for x in choices) + "}", choices=choices)
 
 
 def split(texts: Iterable[str]) -> tuple[str, ...]:
@@ -71,38 +53,56 @@ def split(texts: Iterable[str]) -> tuple[str, ...]:
     return tuple(item.strip() for text in texts for item in text.split(",") if item.strip())
 
 
-def _phi(text: str) -> float | str:
-    return text if text == "auto" else float(text)
+def _number(kind: type, metavar: str, words: str, low: float, high: float = math.inf) -> Value:
+    """A number above `low`, and below any finite `high`."""
+
+    def read(value: Any) -> Any:
+        with suppress(TypeError, ValueError, OverflowError):
+            number = kind(value)
+            is_exact = kind is float or isinstance(value, str) or number == value
+            if is_exact and low < number and (number < high or high == math.inf):
+                return number
+        raise ValueError(f"{value!r} is not {words}.")
+
+    return Value(read, metavar, kind.__name__)
 
 
-def _numbers(text: str) -> tuple[float, ...]:
-    return tuple(map(float, text.split(",")))
+def _chance(value: Any) -> float | str:
+    """A probability, or the name of a column of them."""
+    try:
+        float(value.replace(",", ".").rstrip("%") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        return str(value)
+    return FRACTION.read(value)
+
+
+def _file(value: Any) -> Path:
+    if not (path := Path(value)).exists() or path.is_dir():
+        fault = "is a folder" if path.exists() else "does not exist"
+        raise ValueError(f"File {str(path)!r} {fault}.")
+    return path
 
 
 _SEVERAL = "str or list of str"
 
-SWITCH = Value(None, "", python="bool")
-NAME = Value(click.STRING, "NAME")
-NAMES = Value(click.STRING, "A,B,...", repeats=True)
-PAIRS = Value(click.STRING, "A B", repeats=True, words=2, python="pair or list of pairs")
-COLUMN = Value(click.STRING, "COL")
-COLUMNS = Value(click.STRING, "COL,COL", repeats=True, python=_SEVERAL)
-COLUMN_LIST = Value(click.types.convert_type(lambda text: (text,)), "COL,COL", python=_SEVERAL)
-CROSSED = Value(click.STRING, "COL[,COL]", repeats=True, python=_SEVERAL)
+SWITCH = Value(bool, "", "bool")
+NAME = Value(str, "NAME")
+NAMES = Value(str, "A,B,...", repeats=True)
+CONTRASTS = Value(str, "A B", "pair, mapping or list of those", repeats=True, words=2)
+COLUMN = Value(str, "COL")
+COLUMNS = Value(str, "COL,COL", _SEVERAL, repeats=True)
+COLUMN_LIST = Value(lambda text: (text,), "COL,COL", _SEVERAL)
+CROSSED = Value(str, "COL[,COL]", _SEVERAL, repeats=True)
 """Columns whose combinations are groups. Their names are held as one text, joined by commas."""
-FACTORS = Value(click.STRING, "COL[,COL]", python=_SEVERAL)
+FACTORS = Value(str, "COL[,COL]", _SEVERAL)
 """The same, from one flag only."""
-NUMBER = Value(click.FLOAT, "X", python="float")
-NUMBERS = Value(click.types.convert_type(_numbers), "X,X", python="list of float")
-POSITIVE = Value(click.FloatRange(0, min_open=True), "X", python="float")
-FRACTION = Value(click.FloatRange(0, 1, min_open=True, max_open=True), "P", python="float")
-CHANCE = Value(_Chance(), "P|COL", python="float or str")
-COUNT = Value(click.IntRange(1), "N", python="int")
-WHOLE = Value(click.IntRange(0), "N", python="int")
-PHI = Value(click.types.convert_type(_phi), "PHI")
-FILE = Value(
-    click.Path(exists=True, dir_okay=False, path_type=Path), "FILE", python="data frame or path"
-)
-NEW_PATH = Value(click.Path(path_type=Path), "PATH")
-METHOD = Value(_Catalogued("METHODS"), None)
-MAPPING = Value(_Catalogued("MAPPINGS"), None)
+NUMBER = _number(float, "X", "a number", -math.inf)
+NUMBERS = Value(lambda text: tuple(map(NUMBER.read, text.split(","))), "X,X", "list of float")
+POSITIVE = _number(float, "X", "a number above 0", 0)
+FRACTION = _number(float, "P", "a number between 0 and 1", 0, 1)
+CHANCE = Value(_chance, "P|COL", "float or str")
+COUNT = _number(int, "N", "a whole number of at least 1", 0)
+WHOLE = _number(int, "N", "a whole number of at least 0", -1)
+PHI = Value(lambda text: text if text == "auto" else NUMBER.read(text), "PHI")
+FILE = Value(_file, "FILE", "data frame or path")
+NEW_PATH = Value(Path, "PATH")

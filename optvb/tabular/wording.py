@@ -53,7 +53,7 @@ def as_keywords(text: str) -> Message:
         if value is None or value == "FILE":
             return option(keyword, True if kind == values.SWITCH else None)
         python = None
-        if kind == values.PAIRS and len(pair := str(value).split(" ")) == 2:
+        if kind == values.CONTRASTS and len(pair := str(value).split(" ")) == 2:
             python = f'{keyword}=("{pair[0]}", "{pair[1]}")'
         elif kind == values.COLUMNS:
             python = f"{keyword}={json.dumps(str(value).split(','), ensure_ascii=False)}"
