@@ -2,7 +2,7 @@
 
     python -m benchmarks.bipartite
 
-The full size is that of Harshaw et al. (2021). Each size runs in a process of its own, whose peak
+The full size is that of Harshaw et al. (2023). Each size runs in a process of its own, whose peak
 memory includes the graph. Compilation, which is cached, is left out.
 """
 

@@ -13,6 +13,7 @@ import pandas as pd
 from designs.arrays import Array, Floats, Ints
 from designs.errors import InputError, counted, listing, show
 from designs.frames import as_array
+from designs.precision import warn_if_rounded
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
@@ -187,6 +188,8 @@ class Groups:
     @classmethod
     def parse(cls, values: Any, name: str, labels: pd.Index | None = None) -> "Groups":
         codes, names = pd.factorize(as_column(values, name, labels=labels))
+        if names.dtype.kind in "iuf":  # the reader of tables has judged those that are text
+            warn_if_rounded(names, name)
         if (codes < 0).any():
             units = unit_names(
                 labels_of(values) if labels is None else labels, np.where(codes < 0)[0]

@@ -12,6 +12,7 @@ from designs.errors import InputError, counted, listing, show
 from designs.frames import as_pandas
 from designs.inputs import Groups, as_column, labels_of, unit_names
 from designs.known import Columns, Known, Levels
+from designs.precision import warn_if_rounded
 from designs.times import UnreadablePeriodError, read_periods, with_compact_dates
 
 _WHAT = "Give whole numbers in every row, or dates and times such as 2024-01-31 14:30."
@@ -176,6 +177,8 @@ def _as_periods(periods: Any, labels: pd.Index | None) -> pd.Index:
         numbers = index.to_numpy(float)
         unreadable = ~np.isfinite(numbers) | (numbers != np.floor(numbers))
         if not unreadable.any():
+            if index.dtype.kind == "f":
+                warn_if_rounded(index.to_numpy(), "periods")
             return index.astype(np.int64)
     else:
         try:

@@ -1,4 +1,4 @@
-"""The Gram–Schmidt Walk design of Harshaw, Sävje, Spielman and Zhang (2019).
+"""The Gram–Schmidt Walk design of Harshaw, Sävje, Spielman and Zhang (2024).
 
 X holds the features, with rows of norm at most 1. For the assignment s in ±1 coding,
 Cov(s) ⪯ Σ = (φI + (1 − φ)XXᵀ)⁻¹, and s is subgaussian with that matrix. The error of the

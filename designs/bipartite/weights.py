@@ -12,6 +12,7 @@ from designs.errors import InputError, counted, listing
 from designs.exposures.graphs import is_graph
 from designs.frames import as_pandas, is_foreign
 from designs.inputs import as_floats, unit_names
+from designs.precision import warn_if_rounded
 
 _FORMS = (
     "Give a matrix of outcome units by diversion units, or a data frame of edges with the columns "
@@ -62,6 +63,7 @@ def _ids(column: pd.Series) -> tuple[Ints, pd.Index]:
             f"The edge table has no {column.name} in row {listing(column.index[codes < 0])}. "
             "Give both ends of every edge."
         )
+    warn_if_rounded(np.asarray(ids), f"The edge table's {column.name}")
     ranks, ids = pd.factorize(np.asarray(ids), sort=True)
     return ranks.astype(np.int32)[codes], pd.Index(ids, tupleize_cols=False).infer_objects()
 

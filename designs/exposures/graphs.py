@@ -13,6 +13,7 @@ from designs.arrays import Ints
 from designs.errors import InputError, counted, listing, warn
 from designs.frames import as_pandas, is_frame
 from designs.inputs import as_floats, match_labels
+from designs.precision import warn_if_rounded
 
 _ENDS = {"source", "target"}
 
@@ -92,6 +93,7 @@ def _from_edges(table: pd.DataFrame) -> tuple[sparse.coo_array, pd.Index]:
         raise InputError(
             f"The edge table lacks an end in row {rows}. Give both ends of every edge."
         )
+    warn_if_rounded(ids, "The edge table")
     sources, targets = codes.reshape(2, -1)
     ties = sources != targets
     if "weight" in table.columns:

@@ -8,6 +8,7 @@ from designs.arrays import Floats, Ints
 from designs.balancing.outcomes import as_outcome
 from designs.design import Design
 from designs.inputs import labels_of, shared_labels
+from optvb.advice.values import OUTCOME, Column
 
 
 class Data(NamedTuple):
@@ -23,4 +24,6 @@ def as_data(outcome: Any, assignment: Any, design: Design) -> Data:
         labels = shared_labels(outcome=labels_of(outcome), assignment=labels_of(assignment))
     name = outcome.name if isinstance(outcome, pd.Series) else None
     y, z = as_outcome(outcome, design.n, labels), design.check(assignment)
-    return Data(y, z, "outcome" if name is None else str(name))
+    column = Column("outcome", "outcome" if name is None else str(name), y)
+    OUTCOME.review(column)
+    return Data(y, z, column.name)

@@ -28,7 +28,7 @@ class WalkCertificate(Certificate):
     def _in_words(self) -> list[str]:
         return [
             "The ridge loss bounds the variance and the tails in any sample, by a theorem of "
-            "Harshaw, Sävje, Spielman and Zhang (2019)."
+            "Harshaw, Sävje, Spielman and Zhang (2024)."
         ]
 
 

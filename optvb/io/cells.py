@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from designs.arrays import Floats, Ints
+from designs.arrays import Array, Floats, Ints
 from designs.frames import without_views
 from optvb.io.spelling import TEXT
 
@@ -41,6 +41,12 @@ def stored_numbers(column: pd.Series, *, widen: bool) -> Floats | None:
     if pa.types.is_decimal(cells.type) or (cells.type == pa.float32() and not widen):
         cells = cells.cast(pa.large_string())  # Arrow rounds correctly only from the digits
     return np.array(cells.cast(pa.float64(), safe=False).to_numpy())
+
+
+def stored_floats(column: pd.Series) -> Array | None:
+    """The values of a column of floats, in as many bits as it has; otherwise None."""
+    cells = _as_arrow(column)
+    return cells.to_numpy() if cells is not None and pa.types.is_floating(cells.type) else None
 
 
 def stored_periods(column: pd.Series) -> pd.Series | None:

@@ -9,6 +9,7 @@ import pandas as pd
 from designs.arrays import Bools, Ints
 from designs.errors import InputError, counted, listing
 from designs.messages import as_flag
+from optvb.advice.values import ARMS
 from optvb.errors import warn
 from optvb.io.spelling import TEXT, as_index, fold, plain, positions
 from optvb.io.table import Table
@@ -100,6 +101,7 @@ def read_arms(units: Table, column: str) -> Arms:
                 next(iter(labels[treated]), "treated"),
             ]
             if starts_with_control(names):
+                ARMS.review(str(column), names)
                 return Arms(treated.to_numpy(np.int64), names, True)
     codes, names = pd.factorize(labels, sort=True)
     return Arms(codes, list(names), False)

@@ -12,6 +12,7 @@ import pyarrow as pa
 from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError, counted, listing
 from designs.messages import as_flag
+from designs.precision import SAMPLE, warn_if_rounded
 from designs.times import UnreadablePeriodError, read_periods, with_compact_dates
 from optvb.errors import warn
 from optvb.io import cells, numbers
@@ -50,6 +51,7 @@ class Table:
         self._cleaned: dict[int, pd.Series] = {}
         self._kept: dict[int, pd.Series] = {}
         self._labels: dict[int, Mapping[str, str]] = {}
+        self._judged: set[int] = set()
         self._names = [name.strip(PADDING) for name in grid.header]
         self._by_name: dict[str, list[int]] = {}
         for position, name in enumerate(self._names):
@@ -116,6 +118,7 @@ class Table:
         """A column as it is written. A missing cell is an error, or else NA."""
         column = self._cells(self._position(name))
         self._review_encoding(name, column)
+        self._review_digits(self._position(name))
         blank = column.isin(_MISSING)
         if complete and blank.any():
             word = column[blank.idxmax()]
@@ -320,6 +323,16 @@ class Table:
             f"{message} If that is wrong, name its code page with --encoding.",
             kind="encoding_guessed",
         )
+
+    def _review_digits(self, position: int) -> None:
+        """Once for each column that is used as ids, labels or periods."""
+        if position not in self._judged:
+            self._judged.add(position)
+            rows = np.arange(0, len(self.rows), max(len(self.rows) // SAMPLE, 1))
+            stored = cells.at_positions(self._stored(position), rows)
+            floats = cells.stored_floats(stored)
+            text = self._cells(position).iloc[rows].to_numpy(object)
+            warn_if_rounded(text if floats is None else floats, self._about(position))
 
     def _point_in_doubt(self, column: pd.Series) -> bool:
         if self._decimal:

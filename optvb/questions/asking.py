@@ -20,6 +20,7 @@ from designs.messages import option
 from optvb.advice.data import OBSERVED
 from optvb.advice.hints import hint_to_adjust
 from optvb.advice.result import RESULT
+from optvb.advice.values import DIVISOR, OUTCOME, Column
 from optvb.certificate import Certificate
 from optvb.errors import concerning
 from optvb.inference.estimate import Linearized, Uncertainty, uncertainty
@@ -77,6 +78,7 @@ def answers(
     if not question.is_plain:
         require_answerable(data.problem, question.measure)
     OBSERVED.review(data)
+    OUTCOME.review(Column("outcome", data.name, data.outcomes))
     inquiry = _Inquiry(bound, data, bound._form(data.observed), question, confidence_level)
     if question.subgroups is None:
         return [inquiry.solve(None, question.units).result]
@@ -176,6 +178,7 @@ class _Inquiry:
         if self.question.is_plain and limits is narrow:
             result = replace(result, _hint=hint_to_adjust(data, group.Q, result))
         RESULT.review(data, group.Q, found, result)
+        DIVISOR.review(result)
         return _Solved(result, group, found, narrow, limits)
 
     def difference(self, name: str, first: _Solved, second: _Solved) -> Result:
