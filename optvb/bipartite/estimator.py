@@ -18,6 +18,7 @@ from designs.progress import progress_bar
 from designs.sweep import Sweep
 from optvb.advice.hints import hint
 from optvb.advice.marketplace import MARKETPLACE, Diagnostics, caveats
+from optvb.advice.values import OUTCOME, Column
 from optvb.bipartite.adjusted import AdjustedErl, Corrected
 from optvb.bipartite.data import BothSides, line_up
 from optvb.bipartite.moments import (
@@ -56,7 +57,7 @@ def erl(
 ) -> ErlResult:
     """The mean effect on the outcome units of treating every diversion unit, against none.
 
-    The estimator and its variance estimate (Harshaw et al., 2021) assume that each outcome is a
+    The estimator and its variance estimate (Harshaw et al., 2023) assume that each outcome is a
     linear function of its exposure, the weighted share of its diversion units that are treated.
 
     Parameters
@@ -152,6 +153,7 @@ class Marketplace:
         self._design = design
         self._weights = np.ones(len(data.outcomes)) if weights is None else weights
         self._counted = np.flatnonzero(self._weights)
+        OUTCOME.review(Column("outcome", data.name, data.outcomes[self._counted]))
         self._covariates = covariates
         self._progress = progress
         # Simulation error is a share of the standard error that does not grow with the units.

@@ -3,7 +3,7 @@
 Unit i contributes t_i = y_i (x_i − E x_i) / Var x_i, whose mean is its slope β_i. Cov(t_i, t_j) is
 estimated by t_i t_j − y_i y_j S_ij. Here S_ij is the residual of x_i x_j on 1, x_i and x_j, divided
 by its variance, which gives y_i y_j S_ij the mean β_i β_j. This solves the linear systems of
-Harshaw et al. (2021), in standardized exposures, where rounding error is least.
+Harshaw et al. (2023), in standardized exposures, where rounding error is least.
 
 A residual of small variance makes S_ij noisy. The fallback for terms that have no residual is
 conservative for any set of terms fixed in advance, so the standard error can extend it to those.
