@@ -136,7 +136,8 @@ def rare_means(
     if not rare.any():
         return None
 
-    masses = shown * (emphasis / estimand.probabilities)[:, draws.covered]
+    heaviness = (emphasis / estimand.probabilities)[:, draws.covered] / emphasis.sum()
+    masses = shown * heaviness
     masses /= np.maximum(masses.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
     shares = np.minimum(np.vecdot(masses, struck), 1)
     # One over Kish's effective size, if units have events singly and if clusters have them whole.
@@ -144,6 +145,10 @@ def rare_means(
     expected = emphasis / np.sqrt(estimand.probabilities) / emphasis.sum()
     singly = np.maximum(_squares(masses), _squares(expected))
     wholly = np.maximum(_squares(totals_by(masses, observed)), _squares(expected @ members))
+    # Events that one exposure misses may fall on units like those that have them under another.
+    prone = (masses * struck).sum(axis=-2)
+    total = np.maximum(prone.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
+    singly = np.maximum(singly, prone @ heaviness.T / total)
     # The events show their own design effect. But few say little, and none say nothing.
     together = _squares(totals_by(masses * struck, observed)).sum(axis=-1)
     apart = np.vecdot(shares, singly)

@@ -3,14 +3,11 @@
 import numpy as np
 
 from designs.arrays import Floats
-from optvb.inference.result import critical_value
 
 
 def performance(found: Floats, truth: float, level: float) -> dict[str, float]:
     """From a row for each draw, with the columns of `Trials.intervals`."""
-    effect, raw, variance, df = found.T[:4]
-    half = critical_value(df, level) * np.sqrt(variance)
-    low, high = found.T[4:] if found.shape[1] > 4 else (effect - half, effect + half)
+    effect, raw, variance, df, low, high = found.T
     count = len(found)
     slack = 1e-13 * abs(truth)
     raw_variance = np.where(np.isnan(raw), variance, raw)
