@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Array, Floats, Ints
-from designs.errors import InputError, counted, listing, show
+from designs.errors import InputError, counted, listing, show, warn
 from designs.frames import as_pandas
 from designs.inputs import Groups, as_column, labels_of, unit_names
 from designs.known import Columns, Known, Levels
 from designs.precision import warn_if_rounded
 from designs.times import UnreadablePeriodError, read_periods, with_compact_dates
 
+_LONG_SERIES = 50
 _WHAT = "Give whole numbers in every row, or dates and times such as 2024-01-31 14:30."
 _PERIODS_PER_TERM = 200
 """A trend or a cycle gets one more term for each so many periods, up to a limit."""
@@ -43,6 +44,7 @@ class Timeline:
         if series is not None:
             column = as_column(series, "series", len(index), labels)
             groups = _sorted(Groups.parse(column, "series", labels))
+            _warn_of_strays(groups)
         ticks = _ticks(index)
         in_ticks = cls(index, groups, ticks - ticks.min())
         return cls(index, groups, in_ticks.steps // in_ticks._least_spacing(labels)), labels
@@ -210,6 +212,17 @@ def _ticks(periods: pd.Index) -> Ints:
     on_clock, elapsed = (np.gcd.reduce(x.asi8 - x.asi8.min()) for x in (clock, periods))
     follows_clock = on_clock > elapsed and clock.nunique() == periods.nunique()
     return np.asarray((clock if follows_clock else periods).asi8)
+
+
+def _warn_of_strays(series: Groups) -> None:
+    """A mistyped name makes a series of its own, and leaves a gap in the one that was meant."""
+    sizes = series.sizes
+    if np.any(sizes == 1) and np.median(sizes[series.codes]) >= _LONG_SERIES:
+        warn(
+            f"Series {listing(series.names[sizes == 1])} has a single row, where most rows are in "
+            "long series. If its name is mistyped, correct it.",
+            kind="stray_series",
+        )
 
 
 def _sorted(groups: Groups) -> Groups:

@@ -19,6 +19,7 @@ _YEAR_FIRST = (
 )
 _YEAR_LAST = r"^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4})"
 _ZONE = r"[ T][0-9:.]+ ?[Z+-][0-9:]*$"
+_SERIAL = r"[2-6][0-9]{4}(?:[.,][0-9]+)?"
 _MONTHS = "january february march april may june july august september october november december"
 _SPELT = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?
@@ -76,6 +77,12 @@ def _read_distinct(text: pd.Series) -> pd.Series:
         return text.str.replace(r"^\+|\.0+$", "", regex=True).astype("int64")
     if text.str.contains("[A-SU-Ya-z]").any():
         text = text.map(_in_digits).astype(text.dtype)
+    if text.str.fullmatch(_SERIAL).all():
+        raise UnreadablePeriodError(
+            ~whole,
+            "which looks like a spreadsheet's count of days. Format the column as dates and times "
+            "there, and save it again.",
+        )
     zoned = text.str.contains(_ZONE).to_numpy(bool)
     day_first = _times(text.str.replace(_YEAR_LAST, r"\3-\2-\1", regex=True), zoned.any())
     month_first = day_first

@@ -15,8 +15,10 @@ import numpy as np
 from designs.arrays import Bools
 from designs.errors import InputError
 from designs.messages import option
+from optvb.advice.values import review_question
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis, NamedQuestion
+from optvb.analysis.roles import named_columns, require_comparison
 from optvb.inference.observation import Observation, observe
 from optvb.inference.result import Result
 from optvb.problem.problem import Problem
@@ -37,6 +39,7 @@ class Estimated:
 
 def carry_out(analysis: Analysis, data: Measurements) -> list[Estimated]:
     """Estimate the contrast for each outcome. Outcomes with the same respondents share a bound."""
+    require_comparison(analysis, data)
     found = {}
     for recipe, outcomes in _by_respondents(analysis, data):
         problem = recipe.problem()
@@ -46,7 +49,7 @@ def carry_out(analysis: Analysis, data: Measurements) -> list[Estimated]:
         for name, (observation, question) in checked.items():
             with data.about(name):
                 results = answers(bound, observation, question, recipe.confidence_level)
-            named = [replace(x, outcome=name, term=recipe.term or x.term) for x in results]
+            named = [replace(x, term=recipe.term or x.term) for x in results]
             found[name] = Estimated(named, problem, question.units)
     return [found[name] for name in data.outcomes]
 
@@ -84,6 +87,7 @@ def check(
                 remedy = f" If that can be assumed, give {option('missing', 'drop')}."
                 error.args = (error.message + remedy,)
             raise
+        observation = replace(observation, name=name)
         if asked == NamedQuestion() and not is_narrowed:
             return observation, Question()
         seen = np.zeros_like(covered)
@@ -92,5 +96,6 @@ def check(
         measure = Measure(**data.checked(asked, covered, seen), control=control)
         require_answerable(problem, measure)
         subgroups = data.subgroups(asked, covered) if asked.by else None
+        review_question(observation, named_columns(asked, data), covered, subgroups)
     refit = None if analysis.ready else lambda units: analysis.for_units(units).problem()
     return observation, Question(measure, covered, subgroups, refit)

@@ -1,6 +1,6 @@
 """The analysis where one side of a graph is treated and the other is measured."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +8,11 @@ import pandas as pd
 
 from designs.errors import InputError
 from designs.messages import option
+from optvb.advice.values import review_weight
 from optvb.analysis.attrition import Dropped
+from optvb.analysis.roles import named_columns
 from optvb.bipartite.data import line_up
 from optvb.bipartite.estimator import Marketplace
-from optvb.bipartite.result import ErlResult
 from optvb.io.columns import read_ids
 from optvb.io.edges import read_weights
 from optvb.io.table import Table
@@ -52,12 +53,11 @@ def findings(
         data = line_up(y.mask(absent, 0), experiment.assignment, design, weights)
         present = ~absent
         unit_weights = measured.checked(question, present, present).get("weights", 1.0 * present)
+        subgroups = None if request.by is None else measured.subgroups(question, present)
+        if weight := named_columns(question, measured).get("unit_weight"):
+            review_weight(weight, present, None, subgroups)
         market = Marketplace(data, design, unit_weights, rng=request.seed or 0, **options)
-        results: Iterable[tuple[str | None, bool, ErlResult]]
-        if request.by is None:
-            results = [(None, False, market.overall())]
-        else:
-            results = market.by(measured.subgroups(question, present))
+        results = market.by(subgroups) if subgroups else [(None, False, market.overall())]
         for subgroup, is_difference, result in results:
             own = replace(own, adjusted_for=list(result.adjusted_for) or own.adjusted_for)
             yield Finding(

@@ -185,3 +185,13 @@ def test_a_switchback_follows_a_polars_columns_days():
     days = ZONED["days"]
     found = designs.switchback(polars.from_pandas(pd.Series(days)), length=3).sample(rng=0)
     assert list(found) == list(designs.switchback(np.arange(len(days)), length=3).sample(rng=0))
+
+
+def test_a_spreadsheets_count_of_days_is_named():
+    with pytest.raises(InputError, match=r"row 1.*spreadsheet's count of days"):
+        Table.from_frame(pd.DataFrame({"t": [45355, 45355.25]})).periods("t")
+
+
+def test_a_mistyped_series_is_named():
+    with pytest.warns(OptvbWarning, match="Series 'Bren' has a single row"):
+        Timeline.parse(np.arange(60), ["Bren"] + ["Bern"] * 59)
