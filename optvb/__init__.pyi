@@ -32,6 +32,7 @@ from .estimators.assisted import ModelAssisted
 from .estimators.missing import fill_missing
 from .inference.result import Result
 from .io.audits import write_audits
+from .io.record import load_design
 from .planning.diagnosis import diagnose
 from .planning.simulation import simulate
 from .problem.problem import Problem
@@ -77,6 +78,7 @@ __all__ = [
     "estimate_variance",
     "fill_missing",
     "load",
+    "load_design",
     "neyman",
     "optimize",
     "plots",

@@ -12,19 +12,16 @@ from designs.design import Design
 from designs.errors import InputError, counted, listing, show
 from designs.exposures.mappings import exposure_for
 from designs.frames import as_named_columns
-from designs.inputs import as_choice, as_column, as_floats, labels_of, shared_labels, unit_names
+from designs.inputs import as_choice, as_floats
 from optvb.advice.data import ROWS
-from optvb.analysis.keywords import COLUMNS, as_analysis, title_of
-from optvb.analysis.measurements import Measurements
-from optvb.analysis.multiplicity import ADJUSTMENTS
-from optvb.analysis.recipe import Analysis, NamedQuestion
+from optvb.analysis.keywords import as_analysis, as_measurements, title_of
 from optvb.analysis.run import carry_out
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Objective
 from optvb.errors import concerning
 from optvb.estimators.estimand import as_contrast, in_words
 from optvb.tabular.findings import findings_of
-from optvb.tabular.report import AnalysisReport, Effects
+from optvb.tabular.report import ADJUSTMENTS, AnalysisReport, Effects
 
 
 def analyze(
@@ -97,7 +94,7 @@ def analyze(
         "progress": progress,
     }
     analysis = as_analysis("analyze", design, options, ["adjust", "joint_test"])
-    data = _measurements(analysis, {title_of(outcome, "outcome"): outcome}, assignment, options)
+    data = as_measurements(analysis, {title_of(outcome, "outcome"): outcome}, assignment, options)
     ROWS.review(analysis.design, outcome, assignment)
     (estimated,) = carry_out(analysis, data)
     if not (analysis.question.by or adjust or joint_test):
@@ -171,7 +168,7 @@ def compare(
     if analysis.ready is not None:
         contrasts = [analysis.ready.problem.contrast]
     columns = _as_columns(outcomes, analysis.design.n)
-    data = _measurements(analysis, columns, assignment, options, show)
+    data = as_measurements(analysis, columns, assignment, options, show)
     ROWS.review(analysis.design, outcomes, assignment)
     findings = []
     for term, contrast in _as_contrasts(contrasts, exposure.levels, not exposure.interferes):
@@ -182,44 +179,7 @@ def compare(
 
 
 def _as_adjustment(adjust: str | None) -> str | None:
-    return None if adjust is None else as_choice(adjust, "adjust", ADJUSTMENTS)
-
-
-def _measurements(
-    analysis: Analysis,
-    outcomes: dict[str, Any],
-    assignment: Any,
-    options: Mapping[str, Any],
-    spell: Callable[[str], str] | None = None,
-) -> Measurements:
-    """The data in the design's order, matched by label wherever there are labels."""
-    if analysis.question == NamedQuestion() and analysis.missing == "error":
-        return Measurements(outcomes, assignment, {}, str, spell)  # `observe` lines these up
-    asked = {name: options[name] for name in COLUMNS if options.get(name) is not None}
-    labels = analysis.labels
-    if labels is None:
-        given = {f"outcome {show(name)}": values for name, values in outcomes.items()} | asked
-        given |= {"assignment": assignment, "units": analysis.units}
-        given |= {"covariates": analysis.covariates}
-        labels = shared_labels(**{name: labels_of(values) for name, values in given.items()})
-
-    def lined_up(values: Any, name: str) -> Any:
-        if isinstance(values, str):
-            raise InputError(
-                f"{name} must hold one value per unit. To name a column, use optvb.effects."
-            )
-        column = as_column(values, name, analysis.design.n, labels)
-        return column if name in ("by", "assignment") else as_floats(column, name)
-
-    data = Measurements(
-        {name: lined_up(values, "outcome") for name, values in outcomes.items()},
-        analysis.design.check(pd.Series(lined_up(assignment, "assignment"), labels)),
-        {name: lined_up(values, name) for name, values in asked.items()},
-        lambda bad: f"Unit {listing(unit_names(labels, np.flatnonzero(bad)[:1]))}",
-        spell,
-    )
-    arms = list(map(str, range(analysis.design.arms)))
-    return data.with_attrition(arms) if analysis.missing == "drop" else data
+    return None if adjust is None else as_choice(adjust, "adjust", tuple(filter(None, ADJUSTMENTS)))
 
 
 def _as_columns(outcomes: Any, n: int) -> dict[str, Any]:

@@ -6,8 +6,6 @@ study that declares it, or a reason why it cannot bear on the numbers.
 
 from typing import Any
 
-import click
-
 from benchmarks.invariance.studies import STUDIES, Study
 from optvb.estimators.linear import ESTIMATORS
 from optvb.tabular import values
@@ -30,6 +28,7 @@ SAMPLES: dict[str, list[Any]] = {
     "categorical": ["category"],
     "min_joint": [0.01],
     "draws": [2000],
+    "tolerance": [1e-7],
 }
 
 SLOW = {"objective": ("trace", "operator"), "solver": ("patches",), "variance": ("exact",)}
@@ -51,8 +50,8 @@ def values_of(name: str) -> list[Any]:
     row = OPTIONS[name]
     if row.value == values.SWITCH:
         return [not row.default]
-    if isinstance(row.value.type, click.Choice):
-        return [choice for choice in row.value.type.choices if choice not in (row.default, "auto")]
+    if row.value.choices:
+        return [choice for choice in row.value.choices if choice not in (row.default, "auto")]
     return SAMPLES.get(KEYWORDS[name], [])
 
 

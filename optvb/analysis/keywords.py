@@ -1,13 +1,16 @@
-"""The keywords that `analyze`, `compare` and `simulate` share, as the fields of an `Analysis`."""
+"""The keywords that `analyze`, `compare` and `simulate` share, as an analysis and its data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from designs.errors import InputError, show
+from designs.errors import InputError, listing, show
+from designs.inputs import as_column, as_floats, labels_of, shared_labels, unit_names
 from designs.messages import option
+from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis, NamedQuestion
 from optvb.bounds.bound import Bound
 from optvb.errors import require_known
@@ -46,6 +49,48 @@ def as_analysis(
         raise InputError(f"{option('subset')} is another name for {option('units')}. Give one.")
     units = given.pop("subset", given.pop("units", None))
     return Analysis(source, units=units, question=question, **given)
+
+
+def as_measurements(
+    analysis: Analysis,
+    outcomes: dict[str, Any],
+    assignment: Any,
+    options: Mapping[str, Any],
+    spell: Callable[[str], str] | None = None,
+) -> Measurements:
+    """The data in the design's order, matched by label wherever there are labels.
+
+    A simulation has only the question's columns, and neither outcomes nor an assignment.
+    """
+    if analysis.question == NamedQuestion() and analysis.missing == "error":
+        return Measurements(outcomes, assignment, {}, str, spell)  # `observe` lines these up
+    asked = {name: options[name] for name in COLUMNS if options.get(name) is not None}
+    labels = analysis.labels
+    if labels is None:
+        given = {f"outcome {show(name)}": values for name, values in outcomes.items()} | asked
+        given |= {"assignment": assignment, "units": analysis.units}
+        given |= {"covariates": analysis.covariates}
+        labels = shared_labels(**{name: labels_of(values) for name, values in given.items()})
+
+    def lined_up(values: Any, name: str) -> Any:
+        if isinstance(values, str):
+            raise InputError(
+                f"{name} must hold one value per unit. To name a column, use optvb.effects."
+            )
+        column = as_column(values, name, analysis.design.n, labels)
+        return column if name in ("by", "assignment") else as_floats(column, name)
+
+    data = Measurements(
+        {name: lined_up(values, "outcome") for name, values in outcomes.items()},
+        analysis.design.check(pd.Series(lined_up(assignment, "assignment"), labels))
+        if outcomes
+        else None,
+        {name: lined_up(values, name) for name, values in asked.items()},
+        lambda bad: f"Unit {listing(unit_names(labels, np.flatnonzero(bad)[:1]))}",
+        spell,
+    )
+    arms = list(map(str, range(analysis.design.arms)))
+    return data.with_attrition(arms) if analysis.missing == "drop" else data
 
 
 def title_of(column: Any, default: str) -> str:

@@ -1,5 +1,6 @@
 """The record of a randomization: its design, its seed and what was drawn."""
 
+import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,12 +13,14 @@ from designs.design import Design
 from designs.errors import InputError, collected_advice
 from designs.known import Columns
 from optvb.io.columns import find_arms, find_ids
-from optvb.io.saved.designs import load_design, save_design
+from optvb.io.saved import designs as saved
 from optvb.io.table import Table
 
 
 @dataclass(frozen=True)
 class DesignRecord:
+    """What `optvb assign` keeps of one randomization."""
+
     design: Design
     """Its labels are the units' ids."""
     seed: int
@@ -71,12 +74,12 @@ class DesignRecord:
     def save(self, path: Path) -> str:
         """Write the record, and return its fingerprint."""
         notes = {name: value for name, value in vars(self).items() if name != "design"}
-        return save_design(path, self.design, notes)
+        return saved.save_design(path, self.design, notes)
 
     @classmethod
     def load(cls, path: Path) -> tuple["DesignRecord", str]:
         """The record and its fingerprint."""
-        design, notes, fingerprint = load_design(path)
+        design, notes, fingerprint = saved.load_design(path)
         try:
             record = cls(design, **notes)
             design.check(record.assignment)
@@ -95,3 +98,26 @@ class DesignRecord:
             known = design.known_covariates()
             design.lost_covariates = matched and not any(isinstance(x, Columns) for x in known)
         return record, fingerprint
+
+
+def load_design(path: str | os.PathLike[str]) -> tuple[Design, pd.Series]:
+    """Read the record that `optvb assign` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The record, whose name usually ends in `.design`.
+
+    Returns
+    -------
+    design : designs.Design
+        How treatment was assigned. Its labels are the units' ids: integers if every id is one,
+        as `pandas.read_csv` would read them, and otherwise text.
+    assignment : pandas.Series
+        The arm that each unit drew, numbered from 0, by id.
+    """
+    record = DesignRecord.load(Path(path))[0]
+    design = record.design
+    if design.labels.astype(str).str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():
+        design.labels = design.labels.astype("int64")
+    return design, pd.Series(record.assignment, design.labels, name="treatment")

@@ -1,42 +1,38 @@
 """Compare designs, estimators and bounds on potential outcomes of the user's choosing."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Floats, Seed
+from designs.arrays import Floats, Ints, Seed
 from designs.errors import InputError, listing, show
-from designs.frames import as_named_columns, is_arrow_frame
+from designs.frames import as_named_columns, is_foreign
 from designs.inputs import as_choice, as_column, as_count, as_floats, labels_of
+from designs.messages import option
 from designs.sweep import FEWEST_DRAWS, Sweep
+from optvb.analysis.keywords import COLUMNS, as_analysis, as_measurements
+from optvb.analysis.recipe import OBJECTIVES, Analysis, NamedQuestion
 from optvb.bounds.bound import Bound
 from optvb.bounds.classical import aronow_samii
 from optvb.bounds.neyman import neyman
-from optvb.bounds.objectives import Frobenius, Objective
-from optvb.bounds.optimize import optimize
-from optvb.errors import concerning, warn
-from optvb.estimators.adjusted import DesignAdjusted
+from optvb.bounds.objectives import Objective
+from optvb.errors import collected_advice, concerning, warn
 from optvb.estimators.linear import as_estimator
-from optvb.estimators.model import WorkingModel
-from optvb.inference.result import as_confidence_level
+from optvb.inference.observation import observe
 from optvb.planning.performance import performance
 from optvb.planning.trials import Trials
 from optvb.problem.experiment import Experiment
 from optvb.problem.problem import Problem
+from optvb.questions.asking import Question, answers, compared, difference_label, require_answerable
+from optvb.questions.measure import Measure
 
-_BOUNDS: dict[str, Any] = {
-    "auto": None,
-    "frobenius": Frobenius(),
-    "aronow_samii": aronow_samii,
-    "neyman": neyman,
-}
-
-Case = tuple[dict[str, Any], Problem, Bound]
-"""A row's labels, its problem, and a bound for that problem's matrices."""
+_BOUNDS: dict[str, Any] = {**OBJECTIVES, "aronow_samii": aronow_samii, "neyman": neyman}
+_OWN = ("estimators", "bounds", "covariance_draws")
 
 
 def simulate(
@@ -70,9 +66,9 @@ def simulate(
     estimators : str, or several, default "hajek"
         The estimators, as `Problem` takes them.
     bounds : str, Objective or callable, or several, default "auto"
-        "auto", "frobenius", "aronow_samii", "neyman", an objective to optimize, or a function from
-        a problem to a bound. "auto" is the bound that `analyze` uses. Where that is the Frobenius
-        bound, its row calls it "frobenius".
+        "auto", "frobenius", "trace", "operator", "aronow_samii", "neyman", an objective to
+        optimize, or a function from a problem to a bound. "auto" is the bound that `analyze` uses.
+        Where that is the Frobenius bound, its row calls it "frobenius".
     covariates : array_like or data frame, optional
         Covariates for the estimators that adjust.
     draws : int, default 2000
@@ -90,7 +86,8 @@ def simulate(
     client : dask.distributed.Client or str, optional
         A Dask client, or a scheduler's address, to work on in place of local cores.
     **options
-        The options of `Problem`, such as `exposure` and `contrast`.
+        The options of `analyze`, such as `exposure`, `contrast`, `by`, `unit_weight` and
+        `relative`. `by` adds the column `subgroup`.
 
     Returns
     -------
@@ -111,97 +108,145 @@ def simulate(
     0  complete    1.8
     1     pairs    0.1
     """
-    level, draws = as_confidence_level(confidence_level), as_count(draws, "draws", FEWEST_DRAWS)
+    draws = as_count(draws, "draws", FEWEST_DRAWS)
+    for single in {"estimator", "bound", "objective"} & set(options):
+        plural = "estimators" if single == "estimator" else "bounds"
+        raise InputError(f"simulate takes {plural}= in place of {single}=.")
+    for name in {"denominator", "take_up", "missing"} & set(options):
+        raise InputError(
+            f"Leave out {option(name)}: it concerns what else treatment may change, and simulate "
+            f"has only the potential outcomes. To cover fewer units, give {option('subset')}."
+        )
     generator = np.random.default_rng(rng)
     running: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "client": client}
-    grid = _Grid.parse(estimators, bounds, covariates, options, running)
+    options |= running | {"confidence_level": confidence_level, "covariates": covariates}
     rows = []
     for name, source in _named(designs, "designs", _design_name).items():
         covariance_seed, seed = generator.integers(2**63, size=2)
-        for labels, problem, bound in grid.cases(name, source, covariance_draws, covariance_seed):
-            experiment = problem.experiment
-            theta, truth = _stacked(potential_outcomes, experiment)
+        simulated = {"draws": covariance_draws, "rng": covariance_seed}
+        cases = _cases(name, source, estimators, bounds, options, simulated)
+        for labels, analysis, problem, bound in cases:
+            theta, truth = _stacked(potential_outcomes, problem.experiment, options)
+            trials: Any = partial(Trials(problem, bound, theta).intervals, level=confidence_level)
+            truths: Mapping[str | None, float] = {None: truth}
+            if analysis.question != NamedQuestion():
+                trials = _QuestionTrials.of(analysis, problem, bound, theta, options)
+                truths = trials.truths()
             sweep = Sweep.plan(
-                experiment.design, method="simulation", events=0, draws=draws, rng=seed, **running
+                analysis.design, method="simulation", events=0, draws=draws, rng=seed, **running
             )
-            batches = sweep.map(
-                partial(Trials(problem, bound, theta).intervals, level=level), "simulating"
-            )
+            figures = np.vstack([numbers for numbers, _ in sweep.map(trials, "simulating")])
             with concerning(", ".join(f"{key} {show(value)}" for key, value in labels.items())):
-                found = _defined(np.vstack([numbers for numbers, _ in batches]))
-            rows.append(labels | performance(found, truth, level))
+                parts = np.hsplit(_defined(figures), len(truths))
+            for (subgroup, truth), found in zip(truths.items(), parts, strict=True):
+                within = {} if subgroup is None else {"subgroup": subgroup}
+                with np.errstate(invalid="ignore"):  # a ratio's interval can be unbounded
+                    rows.append(labels | within | performance(found, truth, confidence_level))
     return pd.DataFrame(rows)
 
 
-@dataclass(frozen=True)
-class _Grid:
-    """The estimators and bounds to try on each design."""
+def _cases(
+    name: Any, source: Any, estimators: Any, bounds: Any, options: Any, simulated: Any
+) -> Iterator[tuple[dict[str, Any], Analysis, Problem, Bound]]:
+    """For one design: each row's labels, analysis and problem, and a bound for its matrices."""
+    if isinstance(source, Bound):
+        chosen = {"estimator": estimators, "objective": bounds}
+        analysis = as_analysis("simulate", source, options | chosen, _OWN)
+        estimator = source.problem.experiment.estimator.name
+        labels = {"design": name, "estimator": estimator, "bound": source._name}
+        yield labels, analysis, source.problem, source
+        return
+    shared = as_analysis("simulate", source, options | simulated, _OWN)
+    given = "hajek" if estimators is None else estimators
+    named = _named(given, "estimators", lambda estimator: as_estimator(estimator).name)
+    makers = {None: "auto"} if bounds is None else _named(bounds, "bounds", _bound_name)
+    makers = {key: _as_maker(maker) for key, maker in makers.items()}
+    adjusts = {label: as_estimator(estimator).fits_model for label, estimator in named.items()}
+    if shared.covariates is not None and not any(adjusts.values()):
+        raise InputError('No estimator uses the covariates. Add one such as "lin".')
+    solved: list[tuple[Problem, dict[Any, Bound]]] = []
+    for label, estimator in named.items():
+        covariates = shared.covariates if adjusts[label] else None
+        analysis = replace(shared, estimator=estimator, covariates=covariates)
+        with concerning(f"design {show(name)}, estimator {show(label)}"):
+            problem = analysis.problem()
+            # Most linearized estimators have the same matrices, so one solve serves them all.
+            made = next((made for other, made in solved if _alike(problem, other)), None)
+            if made is None:
+                made = {key: _bound(analysis, problem, maker) for key, maker in makers.items()}
+                solved.append((problem, made))
+        for key, bound in made.items():
+            found = _default_name(bound) if key is None else key
+            yield {"design": name, "estimator": label, "bound": found}, analysis, problem, bound
 
-    estimators: dict[Any, Any]
-    bounds: dict[Any, Any]
-    covariates: Any
-    options: dict[str, Any]
-    running: dict[str, Any]
-    chosen: bool
-    """Whether the user asked for any of these, which a ready bound would ignore."""
+
+def _bound(analysis: Analysis, problem: Problem, maker: Any) -> Bound:
+    if maker is None or isinstance(maker, Objective):
+        return replace(analysis, objective=maker).bound(problem)
+    if not isinstance(bound := maker(problem), Bound) or not _alike(bound.problem, problem):
+        raise InputError("A function in bounds must return a Bound for the problem it is given.")
+    bound._require_estimable()
+    return bound
+
+
+@dataclass(frozen=True)
+class _QuestionTrials:
+    """Like `Trials`, for subgroups, weights and relative effects, which go one draw at a time."""
+
+    problem: Problem
+    bound: Bound
+    theta: Floats
+    """The potential outcomes, as contrasted exposures by covered units."""
+    question: Question
+    confidence_level: float
 
     @classmethod
-    def parse(
-        cls, estimators: Any, bounds: Any, covariates: Any, options: Any, running: Any
-    ) -> "_Grid":
-        for single in {"estimator", "bound", "objective"} & set(options):
-            plural = "estimators" if single == "estimator" else "bounds"
-            raise InputError(f"simulate takes {plural}= in place of {single}=.")
-        chosen = bool(options) or any(x is not None for x in (estimators, bounds, covariates))
-        given = "hajek" if estimators is None else estimators
-        named = _named(given, "estimators", lambda estimator: as_estimator(estimator).name)
-        makers = {None: "auto"} if bounds is None else _named(bounds, "bounds", _bound_name)
-        if covariates is not None and not any(map(_adjusts, named.values())):
-            raise InputError('No estimator uses the covariates. Add one such as "lin".')
-        makers = {name: _as_maker(maker) for name, maker in makers.items()}
-        return cls(named, makers, covariates, options, running, chosen)
+    def of(
+        cls, analysis: Analysis, problem: Problem, bound: Bound, theta: Floats, options: Any
+    ) -> "_QuestionTrials":
+        asked = analysis.question
+        covered = np.asarray(problem.units)
+        data = as_measurements(analysis, {}, None, options)
+        control = analysis.control_weights(problem) if asked.relative else None
+        measure = Measure(**data.checked(asked, covered, covered), control=control)
+        require_answerable(problem, measure)
+        subgroups = data.subgroups(asked, covered) if asked.by else None
+        # A model is fitted within each subgroup, and its problem serves every draw.
+        is_refitted = problem.experiment.estimator.fits_model and analysis.ready is None
+        fitted = (subgroups or {}).values() if is_refitted else ()
+        own = {units.tobytes(): analysis.for_units(units).problem() for units in fitted}
+        narrowing = (lambda units: own[units.tobytes()]) if is_refitted else None
+        question = Question(measure, covered, subgroups, narrowing)
+        theta = theta.reshape(-1, covered.sum())
+        return cls(problem, bound, theta, question, analysis.confidence_level)
 
-    def cases(self, name: Any, source: Any, draws: int | None, seed: Seed) -> Iterator[Case]:
-        if isinstance(source, Bound):
-            if self.chosen:
-                raise InputError(
-                    "A Bound brings its own estimator and options. Leave those out, or pass its "
-                    "design in its place."
-                )
-            estimator = source._require_estimable().estimator.name
-            labels = {"design": name, "estimator": estimator, "bound": source._name}
-            yield labels, source.problem, source
-            return
-        solved: list[tuple[Problem, dict[Any, Bound]]] = []
-        for label, estimator in self.estimators.items():
-            with concerning(f"design {show(name)}, estimator {show(label)}"):
-                problem = Problem(
-                    source,
-                    estimator=estimator,
-                    covariates=self.covariates if _adjusts(estimator) else None,
-                    draws=draws,
-                    rng=seed,
-                    **self.options,
-                    **self.running,
-                )
-                # Most linearized estimators have the same matrices, so one solve serves them all.
-                bounds = next((made for other, made in solved if _alike(problem, other)), None)
-                if bounds is None:
-                    bounds = {key: self._bound(problem, how) for key, how in self.bounds.items()}
-                    solved.append((problem, bounds))
-            for key, bound in bounds.items():
-                found = _default_name(bound) if key is None else key
-                yield {"design": name, "estimator": label, "bound": found}, problem, bound
+    def truths(self) -> dict[str | None, float]:
+        """The estimand of each subgroup and each difference, in the order of the answers."""
+        estimand = self.problem.experiment.estimand
+        measure = self.question.measure
+        found: dict[Any, float] = {}
+        for name, members in (self.question.subgroups or {None: self.question.units}).items():
+            weights = np.multiply(members, 1 if measure.weights is None else measure.weights)
+            means = self.theta @ weights[estimand.units] / (weights.sum() or np.nan)
+            divisor = 1 if measure.control is None else measure.control @ means
+            found[name] = float(estimand.coefficients @ means / divisor)
+        pairs = compared(list(found))
+        return found | {difference_label(b, a): found[b] - found[a] for b, a in pairs}
 
-    def _bound(self, problem: Problem, maker: Any) -> Bound:
-        if maker is None or isinstance(maker, Objective):
-            return optimize(problem, maker, **self.running)
-        if not isinstance(bound := maker(problem), Bound) or not _alike(bound.problem, problem):
-            raise InputError(
-                "A function in bounds must return a Bound for the problem it is given."
-            )
-        bound._require_estimable()
-        return bound
+    def __call__(self, assignments: Ints) -> Floats:
+        """The columns of `Trials.intervals` for each answer, side by side."""
+        experiment = self.problem.experiment
+        found = np.full((len(assignments), len(self.truths()), 6), np.nan)
+        y = np.zeros(experiment.design.n)
+        for row, z, got in zip(found, assignments, experiment.exposures(assignments), strict=True):
+            y[experiment.estimand.units] = (self.theta * (got == experiment.levels[:, None])).sum(0)
+            with collected_advice(), suppress(InputError):  # such a draw counts as undefined
+                data = observe(self.problem, y, z, self.problem.covariance)
+                results = answers(self.bound, data, self.question, self.confidence_level)
+                row[:] = [
+                    (x.estimate, x.variance, x.std_error**2, x.df, *x.conf_int()) for x in results
+                ]
+        return found.reshape(len(found), -1)
 
 
 def _named(given: Any, what: str, name: Callable[[Any], str]) -> dict[Any, Any]:
@@ -232,10 +277,6 @@ def _as_maker(maker: Any) -> Any:
     return maker if callable(maker) else _BOUNDS[as_choice(maker, "bound", tuple(_BOUNDS))]
 
 
-def _adjusts(estimator: Any) -> bool:
-    return isinstance(as_estimator(estimator), WorkingModel)
-
-
 def _alike(problem: Problem, other: Problem) -> bool:
     """Whether two problems have the same A and π, judged by their products with a random vector."""
     if len(problem.covariance) != len(other.covariance):
@@ -245,10 +286,10 @@ def _alike(problem: Problem, other: Problem) -> bool:
     return all(a and b and np.array_equal(a @ probe, b @ probe) for a, b in pairs)
 
 
-def _stacked(outcomes: Any, experiment: Experiment) -> tuple[Floats, float]:
-    """θ, and the estimand's value."""
+def _stacked(outcomes: Any, experiment: Experiment, options: Any) -> tuple[Floats, float]:
+    """θ, and the estimand's value. Its labels must fit those of the question's columns."""
     estimand, levels = experiment.estimand, experiment.exposure.levels
-    if is_arrow_frame(outcomes):  # its columns' names are text, whatever the levels are
+    if is_foreign(outcomes):  # its columns' names are text, whatever the levels are
         named = as_named_columns(outcomes, "potential_outcomes")
         if by_level := {level: named[str(level)] for level in levels if str(level) in named}:
             outcomes = by_level
@@ -268,17 +309,16 @@ def _stacked(outcomes: Any, experiment: Experiment) -> tuple[Floats, float]:
             f"{listing(outcomes)}. Name each column by its arm or exposure."
         )
     columns = {f"potential_outcomes[{show(level)}]": outcomes[level] for level in needed}
-    labels, rows = experiment.labels_for(**{k: labels_of(v) for k, v in columns.items()}), []
+    labelled = columns | {name: options.get(name) for name in COLUMNS}
+    labels = experiment.labels_for(**{name: labels_of(x) for name, x in labelled.items()})
+    rows = []
     for name, column in columns.items():
         rows.append(as_floats(as_column(column, name, experiment.design.n, labels), name))
         if (gaps := np.flatnonzero(~np.isfinite(rows[-1][estimand.units]))).size:
             raise InputError(f"{name} is missing for unit {estimand.names(gaps)}. Supply it.")
     theta = np.array(rows)[:, estimand.units]
     contrasted = theta[: len(estimand.levels)]
-    if isinstance(estimator := experiment.estimator, DesignAdjusted):
-        means = contrasted @ estimator.unit_weights(estimand)
-    else:
-        means = contrasted.mean(axis=1)
+    means = contrasted @ experiment.estimator.unit_weights(estimand)
     return theta.ravel(), float(estimand.coefficients @ means)
 
 

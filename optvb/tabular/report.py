@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from designs.errors import InputError, counted
 from designs.messages import Message, option
 from optvb.analysis.attrition import ASSUMPTION
-from optvb.analysis.multiplicity import tabulate
 from optvb.bipartite.result import ErlResult
 from optvb.certificate import Certificate
 from optvb.display.export import to_latex, to_markdown
@@ -29,13 +29,14 @@ if TYPE_CHECKING:
 Speller = Callable[[str], str]
 """Puts a message's options in a front end's own words."""
 
-_ADJUSTMENTS = {
+ADJUSTMENTS = {
     "holm": "Holm's p-values, and Bonferroni's simultaneous intervals",
     "bonferroni": "Bonferroni's p-values and simultaneous intervals",
     "bh": "Benjamini and Hochberg's p-values, for the false discovery rate",
     "by": "Benjamini and Yekutieli's p-values, for the false discovery rate",
     None: f"not for multiplicity, which needs {option('adjust')}",
 }
+"""The allowances for multiplicity, in words."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class AnalysisReport:
     @cached_property
     def tidy(self) -> pd.DataFrame:
         findings = self.findings
-        table = tabulate([finding.result for finding in findings], self.adjust)
+        table = _tabulate([finding.result for finding in findings], self.adjust)
         if findings[0].subgroup is not None:
             table = table.drop(columns="subgroup", errors="ignore")
             table.insert(1, "subgroup", [finding.subgroup for finding in findings])
@@ -129,7 +130,7 @@ class AnalysisReport:
             ("Covers", _by_term(covered)),
             *_missing(findings),
             ("Estimator", _by_term(methods)),
-            ("Adjusted", spell(_ADJUSTMENTS[self.adjust])),
+            ("Adjusted", spell(ADJUSTMENTS[self.adjust])),
         ]
         below = [
             *self._joint_in_words(),
@@ -276,6 +277,37 @@ class Effects(Tabulated):
                 "one of .results."
             )
         return results[0]
+
+
+def _tabulate(results: list[Result], adjust: str | None) -> pd.DataFrame:
+    """One row for each result, with the adjustments that `compare` describes."""
+    table = pd.concat([result.tidy() for result in results], ignore_index=True)
+    table["units"] = [sum(result.counts.values()) for result in results]
+    for name in ["interval"] * ("interval" in table) + ["estimator", "bound", "confidence_level"]:
+        table[name] = [getattr(result, name) for result in results]
+    for name in ("basis", "linearized"):
+        table[name] = [getattr(result.certificate, name) for result in results]
+    if adjust is not None:
+        table["adjust"] = adjust
+        table["p_adjusted"] = _adjusted_p_values(table.p_value.to_numpy(), adjust)
+    if adjust in ("holm", "bonferroni"):
+        table[["conf_low_adjusted", "conf_high_adjusted"]] = [
+            replace(r, confidence_level=1 - (1 - r.confidence_level) / len(results)).conf_int()
+            for r in results
+        ]
+    return table
+
+
+def _adjusted_p_values(p: np.ndarray, adjust: str) -> np.ndarray:
+    if adjust in ("bh", "by"):
+        from scipy.stats import false_discovery_control
+
+        return false_discovery_control(p, method=adjust)
+    adjusted = p * len(p)
+    if adjust == "holm":
+        order = np.argsort(p)
+        adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return np.minimum(adjusted, 1)
 
 
 def _missing(findings: list[Finding]) -> list[tuple[str, str]]:
