@@ -6,6 +6,7 @@
     COUNTS     weights that count units
     DIVISOR    a negative control mean, which reverses the sign of a relative effect
     ARMS       labels, or a column's name, that contradict the codes 0 and 1
+    ATTRITION  outcomes that are missing far more often in one arm
 
 A denominator is judged like a weight. Ids, groups and periods enter through `designs`, so
 `designs.precision` judges whether they have lost digits.
@@ -17,6 +18,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from designs.arrays import Bools, Floats, Ints
 from designs.errors import InputError, concerning, counted, show
@@ -33,11 +35,13 @@ WEIGHT = Stage()
 COUNTS = Stage()
 DIVISOR = Stage()
 ARMS = Stage()
+ATTRITION = Stage()
 
 _FEWEST_JUDGED = 20
 _FEW_UNITS = 10
 """Weights that are worth fewer equal ones than this leave no average to speak of."""
 _NEARLY_ALL = 0.9
+_UNEVEN = 0.01
 _MOST_CELLS = 10_000
 _CONTROL = re.compile(
     r"\b([ck]ontr[oô]l\w*|ctrl|comparison|placebo|sham|usual|standard|status quo|baseline"
@@ -272,3 +276,18 @@ def _direction(contrast: Mapping[Hashable, float]) -> int:
     if first.isdigit() and second.isdigit():
         return 1 if int(first) >= int(second) else -1
     return -1 if _leaning(first) < _leaning(second) else 1
+
+
+@ATTRITION.check("uneven_attrition")
+def uneven_attrition(lost: Mapping[str, int], sizes: Mapping[str, int], in_words: str) -> Advice:
+    """The arms lose such different shares, by Pearson's test, that leaving them out may bias."""
+    missing, assigned = np.array([[lost[arm], size] for arm, size in sizes.items() if size]).T
+    rate = missing.sum() / assigned.sum()
+    if rate and len(assigned) > 1:
+        pearson = ((missing - rate * assigned) ** 2 / assigned).sum() / (rate * (1 - rate))
+        if chdtrc(len(assigned) - 1, pearson) < _UNEVEN:
+            yield (
+                f"The arms lose very different shares of their outcomes. {in_words} If treatment "
+                "changes who is missing, the estimate is biased, and its interval does not allow "
+                "for that."
+            )

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
 
 import designs
 from designs.arrays import Bools, Ints
@@ -11,9 +10,7 @@ from designs.design import Design
 from designs.errors import InputError, counted
 from designs.inputs import Groups
 from designs.known import Columns
-from optvb.errors import warn
 
-_UNEVEN = 0.01
 ASSUMPTION = (
     "This assumes that treatment does not change whose outcome is missing. The effect is that on "
     "the units that have one."
@@ -44,22 +41,6 @@ class Dropped:
             return f"{self.total:,} of {counted(sum(self.assigned.values()), 'row')} left out."
         parts = (f"{n:,} of {self.assigned[arm]:,} in arm {arm}" for arm, n in self.missing.items())
         return f"{counted(self.total, 'row')} left out: {', '.join(parts)}."
-
-    def review(self) -> None:
-        """Warn if the arms lose such different shares that the assumption is in doubt."""
-        table = np.array([[self.missing[arm], n] for arm, n in self.assigned.items() if n])
-        missing, assigned = table.T
-        rate = missing.sum() / assigned.sum()
-        if not rate or len(table) < 2:
-            return
-        pearson = ((missing - rate * assigned) ** 2 / assigned).sum() / (rate * (1 - rate))
-        if chdtrc(len(table) - 1, pearson) < _UNEVEN:
-            warn(
-                f"The arms lose very different shares of their outcomes. {self} If treatment "
-                "changes who is missing, the estimate is biased, and its interval does not allow "
-                "for that.",
-                kind="uneven_attrition",
-            )
 
 
 def given_counts(design: Design, assignment: Ints, absent: Bools) -> Design:

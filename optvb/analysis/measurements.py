@@ -11,6 +11,7 @@ import pandas as pd
 from designs.arrays import Bools, Floats
 from designs.errors import InputError, counted
 from designs.messages import option
+from optvb.advice.values import ATTRITION
 from optvb.analysis.attrition import Dropped
 from optvb.analysis.recipe import NamedQuestion
 from optvb.errors import concerning
@@ -38,8 +39,8 @@ class Measurements:
         dropped = {}
         for name in self.outcomes:
             with self.about(name):
-                dropped[name] = Dropped.count(self.absent(name), self.assignment, arms)
-                dropped[name].review()
+                dropped[name] = lost = Dropped.count(self.absent(name), self.assignment, arms)
+                ATTRITION.review(lost.missing, lost.assigned, str(lost))
         return replace(self, dropped=dropped)
 
     def about(self, outcome: str) -> AbstractContextManager[None]:
