@@ -15,7 +15,7 @@ import designs
 import optvb
 from designs.arrays import Floats, Ints
 from optvb.admissibility import catalogue
-from optvb.admissibility.catalogue.sample import Entries, Sample, Setting
+from optvb.admissibility.catalogue.sample import AuditSetting, Entries, Sample
 from optvb.admissibility.estimates import cr2_with_df
 
 Method = Callable[[Floats, Ints], tuple[float, float]]
@@ -100,7 +100,7 @@ def cr2(design: designs.Design) -> Method:
 def network_hac(problem: optvb.Problem, name: str) -> Method:
     """Hájek's estimate, with a kernel over paths of up to two edges."""
     experiment = problem.experiment
-    entries = Entries.single(Setting(experiment), np.arange(len(problem.covariance)))
+    entries = Entries.single(AuditSetting(experiment), np.arange(len(problem.covariance)))
 
     def method(y: Floats, z: Ints) -> tuple[float, float]:
         sample = Sample(entries, z[None])

@@ -19,7 +19,7 @@ _ROUNDING = 1e-11
 """A gain below this share of the terms that it is a difference of is no gain."""
 
 
-class Edges(NamedTuple):
+class Compressed(NamedTuple):
     """Compressed rows or columns: those of k are `starts[k]` up to `starts[k + 1]`."""
 
     starts: Ints
@@ -27,10 +27,10 @@ class Edges(NamedTuple):
     weights: Floats
 
 
-def edges_of(matrix: sparse.csr_array | sparse.csc_array) -> Edges:
+def edges_of(matrix: sparse.csr_array | sparse.csc_array) -> Compressed:
     """A compressed matrix in the types that the loops are compiled for."""
     ends = matrix.indices.astype(np.int32, copy=False)
-    return Edges(matrix.indptr.astype(np.int64), ends, matrix.data)
+    return Compressed(matrix.indptr.astype(np.int64), ends, matrix.data)
 
 
 class Wedges(NamedTuple):
@@ -54,7 +54,7 @@ class Clusters(NamedTuple):
 
 
 @compiled
-def fill_wedges(rows: Edges, wedges: Wedges) -> None:
+def fill_wedges(rows: Compressed, wedges: Wedges) -> None:
     cumulative, guide = wedges
     for unit in range(len(rows.starts) - 1):
         start, stop = rows.starts[unit], rows.starts[unit + 1]
@@ -68,7 +68,9 @@ def fill_wedges(rows: Edges, wedges: Wedges) -> None:
 
 
 @compiled
-def draw_partners(rows: Edges, columns: Edges, wedges: Wedges, first: int, uniform: Floats) -> Ints:
+def draw_partners(
+    rows: Compressed, columns: Compressed, wedges: Wedges, first: int, uniform: Floats
+) -> Ints:
     """For nodes j from `first` on, one node i per row of `uniform[j]`, with chance ∝ (WᵀW)_ij."""
     partners = np.empty(uniform.shape[:2], np.int64)
     for offset in range(len(uniform)):
@@ -103,7 +105,7 @@ def _slot(starts: Ints, slots: Floats, unit: int, cluster: int) -> int:
 
 
 @compiled
-def tally(rows: Edges, loads: Floats, clusters: Clusters) -> None:
+def tally(rows: Compressed, loads: Floats, clusters: Clusters) -> None:
     """Recompute the totals and tables, which clears rounding error and the slots of past moves."""
     of, totals, starts, slots = clusters
     totals[:] = 0.0
@@ -122,7 +124,7 @@ def tally(rows: Edges, loads: Floats, clusters: Clusters) -> None:
 
 @compiled
 def move_nodes(
-    columns: Edges,
+    columns: Compressed,
     loads: Floats,
     clusters: Clusters,
     first: int,

@@ -11,7 +11,7 @@ from designs.inputs import as_count, as_positive
 from designs.sweep import FEWEST_DRAWS, seed_number, with_seed
 from optvb.admissibility import catalogue
 from optvb.admissibility.blackbox import BlackBox
-from optvb.admissibility.catalogue.sample import Setting
+from optvb.admissibility.catalogue.sample import AuditSetting
 from optvb.admissibility.check import TOLERANCE
 from optvb.admissibility.forms import Named
 from optvb.admissibility.report import Report
@@ -94,7 +94,7 @@ def audit(
     experiment = problem.experiment
     if not experiment.estimator.linear:
         problem._exact()  # refuses, since such an estimator has no exact variance
-    setting = Setting(experiment, bandwidth=bandwidth)
+    setting = AuditSetting(experiment, bandwidth=bandwidth)
     rng = with_seed(rng)
     with monitored("auditing", tolerance, time_limit, progress) as monitor:
         auditor = Auditor(

@@ -13,7 +13,7 @@ from scipy import sparse
 from designs.arrays import Bools, Floats, Ints, one_hot
 from designs.errors import InputError, show
 from optvb.admissibility.catalogue import FORMULAS
-from optvb.admissibility.catalogue.sample import EXACT_FIT, Entries, Sample, Setting
+from optvb.admissibility.catalogue.sample import EXACT_FIT, AuditSetting, Entries, Sample
 from optvb.admissibility.forms import Named, VarianceEstimator, brief
 from optvb.admissibility.symmetry import RELATIONS, DesignSymmetry
 from optvb.admissibility.tallies import DenseTally, PooledTally, Tally
@@ -35,7 +35,7 @@ class _UnreadableError(InputError):
 class BlackBox(VarianceEstimator):
     """A function `(outcome, assignment) -> variance`, checked at every step."""
 
-    def __init__(self, function: Callable[[Floats, Ints], Any], setting: Setting) -> None:
+    def __init__(self, function: Callable[[Floats, Ints], Any], setting: AuditSetting) -> None:
         self.function = function
         self.setting = setting
         self.n = setting.experiment.design.n

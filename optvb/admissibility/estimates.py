@@ -7,7 +7,7 @@ import numpy as np
 from designs.inputs import labels_of
 from optvb.admissibility import catalogue
 from optvb.admissibility.catalogue.robust import bell_mccaffrey_df
-from optvb.admissibility.catalogue.sample import Entries, Sample, Setting
+from optvb.admissibility.catalogue.sample import AuditSetting, Entries, Sample
 from optvb.admissibility.catalogue.sandwich import Sandwich
 from optvb.admissibility.forms import Named, matrix_of_bound
 from optvb.bounds.bound import require_problem
@@ -52,7 +52,7 @@ def estimate_variance(
     """
     require_problem(problem)
     name = catalogue.as_name(variance_estimator)
-    setting = Setting(
+    setting = AuditSetting(
         problem.experiment,
         clusters=clusters,
         graph=graph,
@@ -77,7 +77,7 @@ def cr2_with_df(
 
     The arguments are those of `estimate_variance`. Without clusters this is HC2.
     """
-    setting = Setting(problem.experiment, clusters=clusters, labels=labels_of(outcome))
+    setting = AuditSetting(problem.experiment, clusters=clusters, labels=labels_of(outcome))
     form = Named("cr2", setting)
     data = observe(problem, outcome, assignment, problem.covariance)
     sample, (sandwich,) = _on_data(form, data)

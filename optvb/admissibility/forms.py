@@ -9,7 +9,7 @@ from designs.arrays import Floats, Ints
 from designs.errors import InputError, listing
 from optvb.admissibility.catalogue import FORMULAS, FROM_RESIDUALS
 from optvb.admissibility.catalogue.kernels import Weighted
-from optvb.admissibility.catalogue.sample import Sample, Setting
+from optvb.admissibility.catalogue.sample import AuditSetting, Sample
 from optvb.admissibility.catalogue.sandwich import Sandwich
 from optvb.admissibility.tallies import Tally
 from optvb.bounds.classical import aronow_samii
@@ -66,7 +66,7 @@ class Builtin(VarianceEstimator):
 class Named(Builtin):
     """One of the catalogue's formulas."""
 
-    def __init__(self, name: str, setting: Setting) -> None:
+    def __init__(self, name: str, setting: AuditSetting) -> None:
         estimator = setting.experiment.estimator
         if not (estimator.is_weighted_means or estimator.is_least_squares):
             raise InputError(

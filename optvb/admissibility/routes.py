@@ -13,7 +13,7 @@ from designs.messages import option
 from designs.sweep import FEWEST_DRAWS, is_listable
 from optvb.admissibility import effort
 from optvb.admissibility.blackbox import TRIALS, AsymmetryError, BlackBox
-from optvb.admissibility.catalogue.sample import Entries, Setting
+from optvb.admissibility.catalogue.sample import AuditSetting, Entries
 from optvb.admissibility.check import verdict_on
 from optvb.admissibility.expectation import Expectation
 from optvb.admissibility.forms import Named, Unbiased, VarianceEstimator, matrix_of_bound
@@ -46,7 +46,7 @@ class Auditor:
     """A problem and the options of its audit."""
 
     problem: Problem
-    setting: Setting
+    setting: AuditSetting
     early_stop: bool
     max_calls: int
     draws: int | None
@@ -72,7 +72,7 @@ class Auditor:
         bound = Bound._unreviewed(problem, matrix_of_bound(problem, name), "audited")
         if problem._provenance.draws is None:
             return verdict_on(bound, self.early_stop, self.monitor)
-        entries = Entries.every(Setting(problem.experiment))
+        entries = Entries.every(AuditSetting(problem.experiment))
         form = Unbiased(bound.matrix, problem)
         # Aronow and Samii's bound is valid for the true A, so any shortfall is simulation error.
         may_condemn = name != "aronow_samii" and not problem._provenance.unseen_pairs

@@ -18,7 +18,7 @@ from optvb.analysis.attrition import given_counts
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Frobenius, Objective, Operator, Trace
 from optvb.bounds.optimize import optimize
-from optvb.bounds.request import Request
+from optvb.bounds.request import BoundRequest
 from optvb.errors import collected_advice
 from optvb.estimators.estimand import as_mask, in_words
 from optvb.inference.result import as_confidence_level
@@ -107,7 +107,7 @@ class Analysis:
         """Bad options should not have to wait for the covariance."""
         as_confidence_level(self.confidence_level)
         as_choice(self.missing, "missing", ("error", "drop"))
-        Request.parse(self._objective, *self._keywords(_FOR_SOLVER).values())
+        BoundRequest.parse(self._objective, *self._keywords(_FOR_SOLVER).values())
 
     @classmethod
     def of_bound(cls, bound: Bound, **choices: Any) -> "Analysis":

@@ -13,7 +13,7 @@ from scipy import sparse
 from designs.arrays import Floats, Ints
 from designs.bipartite.columns import compact_columns, pool_columns
 from designs.bipartite.covariance import Covariance
-from designs.bipartite.moves import Edges, edges_of
+from designs.bipartite.moves import Compressed, edges_of
 from designs.compiling import compiled
 from designs.design import Design, Strata
 from designs.errors import InputError, listing
@@ -283,7 +283,7 @@ def _exposures(weights: sparse.csr_array, assignments: Ints) -> Floats:
 
 @compiled
 def _over_clusters(
-    rows: Edges, columns: Edges, cumulants: Floats, start: int, stop: int, room: int
+    rows: Compressed, columns: Compressed, cumulants: Floats, start: int, stop: int, room: int
 ) -> tuple[Ints, Ints, Floats]:
     """The pairs i ≤ j that share a cluster, for i from `start` to `stop`, and joint cumulants.
 

@@ -9,7 +9,7 @@ import numpy as np
 from designs.arrays import Array
 from designs.workers import Workers
 from optvb.bounds.reduction import Job, Reduction, left_alone
-from optvb.bounds.request import Request
+from optvb.bounds.request import BoundRequest
 from optvb.matrices import BlockMatrix
 from optvb.matrices.blocks import require_room
 from optvb.problem.problem import Problem
@@ -27,7 +27,7 @@ _DOMINANT = 0.25
 class Components(Reduction):
     """Where the graph of A and Ω falls apart, so does the Frobenius optimum."""
 
-    def __init__(self, problem: Problem, request: Request, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         super().__init__(problem, request, monitor)
         require_room(problem.covariance._layout)
         A = problem.covariance._blocks
@@ -46,7 +46,7 @@ class Components(Reduction):
             self.workers = request.workers
 
     @staticmethod
-    def applies(problem: Problem, request: Request) -> bool:
+    def applies(problem: Problem, request: BoundRequest) -> bool:
         return request.is_frobenius
 
     def jobs(self) -> Iterator[Job]:

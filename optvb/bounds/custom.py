@@ -14,7 +14,7 @@ from optvb.bounds.constraints import Miss, UserConstraint, as_constraints, prepa
 from optvb.bounds.objectives import Atom, Convex, NormAtom, Objective, Trace
 from optvb.bounds.plan import expression
 from optvb.bounds.reduction import Job, Reduction
-from optvb.bounds.request import Request
+from optvb.bounds.request import BoundRequest
 from optvb.bounds.targeted import Targeted
 from optvb.errors import SolverError
 from optvb.matrices.blocks import require_room
@@ -36,7 +36,7 @@ class Whole(Reduction):
     seeks_admissible = False
     _miss: Miss | None = None
 
-    def __init__(self, problem: Problem, request: Request, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         super().__init__(problem, request, monitor)
         require_room(problem.covariance._layout)
         if request.solver == "auto":
@@ -44,7 +44,7 @@ class Whole(Reduction):
         self.remedy = "Another solver may be more accurate."
 
     @staticmethod
-    def applies(problem: Problem, request: Request) -> bool:
+    def applies(problem: Problem, request: BoundRequest) -> bool:
         return request.is_custom
 
     def jobs(self) -> list[Job]:

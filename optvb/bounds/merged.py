@@ -10,7 +10,7 @@ from optvb.bounds.objectives import Schatten
 from optvb.bounds.patches import Patches
 from optvb.bounds.plan import Joint
 from optvb.bounds.reduction import Job, Reduction, first_reduction
-from optvb.bounds.request import Request
+from optvb.bounds.request import BoundRequest
 from optvb.matrices.twins import TwinMatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.monitor import Monitor
@@ -26,7 +26,7 @@ class ByTwins(Reduction):
     So some optimum treats twins alike, and another reduction finds it over their classes.
     """
 
-    def __init__(self, problem: Problem, request: Request, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         super().__init__(problem, request, monitor)
         A = problem.covariance
         assert isinstance(A, TwinMatrix)
@@ -45,7 +45,7 @@ class ByTwins(Reduction):
             self.hubs = self._inner.hubs[self._merging.classes]
 
     @staticmethod
-    def applies(problem: Problem, request: Request) -> bool:
+    def applies(problem: Problem, request: BoundRequest) -> bool:
         spectral = all(isinstance(atom, Schatten) for atom in request.objective._atoms)
         has_twins = isinstance(problem.unobservable, TwinMatrix)
         return has_twins and not request.is_custom and (spectral or request.is_frobenius)

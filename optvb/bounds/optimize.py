@@ -20,7 +20,7 @@ from optvb.bounds.patches import Patches
 from optvb.bounds.plan import Joint
 from optvb.bounds.reduced import BySymmetry
 from optvb.bounds.reduction import Reduction, first_reduction
-from optvb.bounds.request import Request
+from optvb.bounds.request import BoundRequest
 from optvb.problem.problem import Problem
 from optvb.solvers.monitor import monitored
 
@@ -92,7 +92,9 @@ def optimize(
     (True, True)
     """
     require_problem(problem)
-    request = Request.parse(objective, constraints, solver, tolerance, time_limit, n_jobs, client)
+    request = BoundRequest.parse(
+        objective, constraints, solver, tolerance, time_limit, n_jobs, client
+    )
     with monitored("optimizing", request.tolerance, time_limit, progress) as monitor:
         reduction = first_reduction(REDUCTIONS, problem, request, monitor)
         solution = None

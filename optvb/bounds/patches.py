@@ -16,7 +16,7 @@ from optvb.bounds.cover import Cover, fits_exact
 from optvb.bounds.objectives import Frobenius, Trace
 from optvb.bounds.plan import outer_function
 from optvb.bounds.reduction import Reduction, left_alone
-from optvb.bounds.request import Request
+from optvb.bounds.request import BoundRequest
 from optvb.bounds.targeted import Target, Targeted
 from optvb.matrices import BlockMatrix
 from optvb.matrices.patched import PatchedMatrix
@@ -40,7 +40,7 @@ class Patches(Reduction):
 
     seeks_admissible = False
 
-    def __init__(self, problem: Problem, request: Request, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         super().__init__(problem, request, monitor)
         self.solver = "patches"
         self.name = "patched"
@@ -64,7 +64,7 @@ class Patches(Reduction):
         self._swept = self._solved = 0
 
     @staticmethod
-    def applies(problem: Problem, request: Request) -> bool:
+    def applies(problem: Problem, request: BoundRequest) -> bool:
         if request.solver != "auto" or not request.suits_patches:
             return request.solver == "patches"
         if fits_exact(problem.covariance._layout):
@@ -143,7 +143,7 @@ class Patches(Reduction):
 class _Goal:
     """The objective as a function of ‖B‖F and of linear terms, and its slopes."""
 
-    def __init__(self, problem: Problem, request: Request) -> None:
+    def __init__(self, problem: Problem, request: BoundRequest) -> None:
         self.atoms = list(dict.fromkeys(request.objective._atoms))
         self.combine = outer_function(request.objective, self.atoms, 1.0)[0]
         identity = Target(None, np.zeros((len(problem.covariance), 0)), 1.0)

@@ -11,7 +11,7 @@ from designs.arrays import Floats, Ints
 from designs.memory import require_memory
 from optvb.bounds.objectives import Atom, NormAtom, Objective, Trace
 from optvb.bounds.reduction import Job, Reduction
-from optvb.bounds.request import Request
+from optvb.bounds.request import BoundRequest
 from optvb.bounds.targeted import Targeted, is_linear
 from optvb.matrices import BlockMatrix, Layout
 from optvb.matrices.blocks import require_room
@@ -34,7 +34,7 @@ GAP_FLOOR = 0.05
 class Joint(Reduction):
     """An objective other than the Frobenius norm weighs the components against each other."""
 
-    def __init__(self, problem: Problem, request: Request, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         super().__init__(problem, request, monitor)
         require_room(problem.covariance._layout)
         objective = request.objective
@@ -86,7 +86,7 @@ class Joint(Reduction):
         )
 
     @staticmethod
-    def applies(problem: Problem, request: Request) -> bool:
+    def applies(problem: Problem, request: BoundRequest) -> bool:
         return not request.is_custom
 
     def jobs(self) -> list[Job]:

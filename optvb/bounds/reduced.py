@@ -9,7 +9,7 @@ from designs.messages import Message
 from optvb.bounds.objectives import Schatten
 from optvb.bounds.plan import GAP_FLOOR, outer_function
 from optvb.bounds.reduction import Job, Reduction
-from optvb.bounds.request import Request
+from optvb.bounds.request import BoundRequest
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.exchangeable.frobenius import NearestOnOrbits
@@ -26,13 +26,13 @@ from optvb.solvers.solution import Proof, Solution
 class BySymmetry(Reduction):
     """If swapping like units changes neither A nor Ω, some optimum has the same symmetry."""
 
-    def __init__(self, problem: Problem, request: Request, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         super().__init__(problem, request, monitor)
         self.solver = "native"
         self._scale, self._pieces = split(problem)
 
     @staticmethod
-    def applies(problem: Problem, request: Request) -> bool:
+    def applies(problem: Problem, request: BoundRequest) -> bool:
         spectral = all(isinstance(atom, Schatten) for atom in request.objective._atoms)
         native = request.solver in ("auto", "native", "patches") and not request.is_custom
         symmetric = isinstance(problem.covariance, ExchangeableMatrix)

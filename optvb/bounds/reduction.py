@@ -11,7 +11,7 @@ from designs.arrays import Bools
 from designs.errors import counted
 from designs.messages import Message, option
 from designs.workers import Workers
-from optvb.bounds.request import Request
+from optvb.bounds.request import BoundRequest
 from optvb.matrices import Matrix
 from optvb.problem.problem import Problem
 from optvb.solvers.hubs import HUB, find_hubs
@@ -37,7 +37,7 @@ class Reduction(ABC):
     seeks_admissible = True
     """Whether the answer should be admissible, so that slack which it can spare is removed."""
 
-    def __init__(self, problem: Problem, request: Request, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         self.problem = problem
         self.request = request
         self.monitor = monitor
@@ -50,13 +50,13 @@ class Reduction(ABC):
         """What to do if the solver stalls."""
 
     @classmethod
-    def attempt(cls, problem: Problem, request: Request, monitor: Monitor) -> Self | None:
+    def attempt(cls, problem: Problem, request: BoundRequest, monitor: Monitor) -> Self | None:
         """This reduction of the problem, or None if it does not apply."""
         return cls(problem, request, monitor) if cls.applies(problem, request) else None
 
     @staticmethod
     @abstractmethod
-    def applies(problem: Problem, request: Request) -> bool:
+    def applies(problem: Problem, request: BoundRequest) -> bool:
         """Whether this reduction can serve the request."""
 
     @abstractmethod
@@ -94,7 +94,7 @@ class ClosedForm(Reduction):
     _solution: Solution
 
     @classmethod
-    def attempt(cls, problem: Problem, request: Request, monitor: Monitor) -> Self | None:
+    def attempt(cls, problem: Problem, request: BoundRequest, monitor: Monitor) -> Self | None:
         """Only working the formula out shows whether it suits, so its result is kept."""
         reduction = super().attempt(problem, request, monitor)
         if reduction is None or (found := cls.formula(problem)) is None:
@@ -106,7 +106,7 @@ class ClosedForm(Reduction):
         return reduction
 
     @staticmethod
-    def applies(problem: Problem, request: Request) -> bool:
+    def applies(problem: Problem, request: BoundRequest) -> bool:
         return request.is_default
 
     @staticmethod
@@ -122,7 +122,7 @@ class ClosedForm(Reduction):
 
 
 def first_reduction(
-    kinds: Iterable[type[Reduction]], problem: Problem, request: Request, monitor: Monitor
+    kinds: Iterable[type[Reduction]], problem: Problem, request: BoundRequest, monitor: Monitor
 ) -> Reduction:
     """The first of these reductions that applies."""
     return next(filter(None, (kind.attempt(problem, request, monitor) for kind in kinds)))

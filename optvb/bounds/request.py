@@ -15,7 +15,7 @@ from optvb.solvers import conic
 
 
 @dataclass(frozen=True)
-class Request:
+class BoundRequest:
     """Options of `optimize` that are known to be sound."""
 
     objective: Objective
@@ -37,7 +37,7 @@ class Request:
         time_limit: Any,
         n_jobs: Any = None,
         client: Any = None,
-    ) -> "Request":
+    ) -> "BoundRequest":
         unchosen = objective is None or (isinstance(objective, str) and objective == "auto")
         objective = Frobenius() if unchosen else objective
         if not isinstance(objective, Objective):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from optvb.display import numbers
-from optvb.display.table import Column
+from optvb.display.table import DisplayColumn
 
 _HEADERS = {
     "label": "",
@@ -34,7 +34,7 @@ _FORMATS: dict[str, Callable[[Any], str]] = {
 }
 
 
-def as_columns(frame: pd.DataFrame, digits: int) -> list[Column]:
+def as_columns(frame: pd.DataFrame, digits: int) -> list[DisplayColumn]:
     """Estimates are rounded by their standard error, and an interval's two ends share a column."""
     errors = frame.get("std_error", pd.Series(math.nan, frame.index)).astype(float)
     levels = frame.get("confidence_level", pd.Series()).dropna().unique()
@@ -54,7 +54,7 @@ def as_columns(frame: pd.DataFrame, digits: int) -> list[Column]:
             cells = _cells(_FORMATS[str(name)], values)
         else:
             cells = _cells(partial(_any, digits=digits), values)
-        columns.append(Column(header, cells, numeric))
+        columns.append(DisplayColumn(header, cells, numeric))
     return columns
 
 

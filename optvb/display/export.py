@@ -8,8 +8,8 @@ import pandas as pd
 from designs.errors import InputError
 from designs.inputs import as_count
 from optvb.display.columns import as_columns
-from optvb.display.rows import Finding, Rows
-from optvb.display.table import Column, DisplayTable
+from optvb.display.rows import Reportable, Rows
+from optvb.display.table import DisplayColumn, DisplayTable
 
 _CARD_DIGITS = 4
 _IN_NOTES = ["basis", "linearized", "adjust", "interval"]
@@ -66,7 +66,7 @@ def to_latex(results: Any, *, digits: int = 3) -> str:
     return _table(results, digits).latex()
 
 
-class Exportable(Finding):
+class Exportable(Reportable):
     """A result that exports itself."""
 
     def _figures(self) -> DisplayTable:
@@ -114,7 +114,7 @@ def _table(results: Any, digits: int) -> DisplayTable:
     marks, footnotes = _marked(rows.notes)
     columns = as_columns(frame.drop(columns=shared), digits)
     if any(marks):
-        columns.append(Column("notes", marks))
+        columns.append(DisplayColumn("notes", marks))
     return DisplayTable(columns, [" ".join(notes), *footnotes] if notes else footnotes)
 
 

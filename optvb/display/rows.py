@@ -18,7 +18,7 @@ _ADJUSTMENTS = {
 }
 
 
-class Finding(Displayed):
+class Reportable(Displayed):
     """What fills one row of a published table."""
 
     @abstractmethod
@@ -53,7 +53,7 @@ class Rows:
         named = isinstance(results, Mapping)
         several = named or isinstance(results, list | tuple)
         found = list(results.values() if named else results) if several else [results]
-        if strange := [each for each in found if not isinstance(each, Finding)]:
+        if strange := [each for each in found if not isinstance(each, Reportable)]:
             raise TypeError(
                 f"Expected a result, not {type(strange[0]).__name__}. Give one, a list of them, a "
                 "mapping from label to result, or the table of compare."

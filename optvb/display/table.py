@@ -16,7 +16,7 @@ _MATH = {"−": "-", "≤": r"\le", "≥": r"\ge", "≈": r"\approx", "∞": r"\
 
 
 @dataclass(frozen=True)
-class Column:
+class DisplayColumn:
     header: str
     cells: Sequence[str]
     numeric: bool = False
@@ -24,7 +24,7 @@ class Column:
 
 @dataclass(frozen=True)
 class DisplayTable:
-    columns: Sequence[Column]
+    columns: Sequence[DisplayColumn]
     notes: Sequence[str] = ()
     """Printed under an exported table."""
 

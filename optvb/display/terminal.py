@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
-from optvb.display.table import Column, DisplayTable
+from optvb.display.table import DisplayColumn, DisplayTable
 
 _WIDTH = 96
 _MARGIN = 11
@@ -27,4 +27,6 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
 def as_table(rows: Sequence[Sequence[str]], left: int) -> DisplayTable:
     """From rows of cells, with the header first."""
     columns = enumerate(zip(*rows, strict=True))
-    return DisplayTable([Column(header, cells, k >= left) for k, (header, *cells) in columns])
+    return DisplayTable(
+        [DisplayColumn(header, cells, k >= left) for k, (header, *cells) in columns]
+    )

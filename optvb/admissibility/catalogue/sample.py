@@ -25,7 +25,7 @@ EXACT_FIT = 1e-10
 """A leverage this close to one is one."""
 
 
-class Setting:
+class AuditSetting:
     """An experiment, and the groups or network that its variance estimator allows for."""
 
     def __init__(
@@ -86,19 +86,19 @@ class Entries:
     same outcome. Its weights are then the totals of theirs.
     """
 
-    setting: Setting
+    setting: AuditSetting
     positions: Ints
     """The place of each entry in the stack."""
     counts: Floats
     """How many units each stands for."""
 
     @classmethod
-    def single(cls, setting: Setting, positions: Ints) -> "Entries":
+    def single(cls, setting: AuditSetting, positions: Ints) -> "Entries":
         """Entries that stand for one unit each."""
         return cls(setting, positions, np.ones(len(positions)))
 
     @classmethod
-    def every(cls, setting: Setting) -> "Entries":
+    def every(cls, setting: AuditSetting) -> "Entries":
         """All the stacked outcomes."""
         experiment = setting.experiment
         return cls.single(
@@ -106,7 +106,7 @@ class Entries:
         )
 
     @classmethod
-    def by_groups(cls, setting: Setting, groups: Ints) -> "Entries":
+    def by_groups(cls, setting: AuditSetting, groups: Ints) -> "Entries":
         """At each exposure, one entry for all the covered units that have the same group."""
         units = setting.experiment.estimand.units
         levels = np.arange(len(setting.experiment.levels))
