@@ -61,19 +61,25 @@ class AdjustedErl:
     """What the graph knows and the regressors include, in words."""
 
     @classmethod
+    def of_level(cls, spread: Spread, weights: Floats) -> Self:
+        """The model with an intercept alone. `weights` has one for each outcome unit."""
+        units = np.flatnonzero(weights)
+        return cls(spread, units, weights[units] / weights.sum(), np.ones((1, len(units))))
+
+    @classmethod
     def of(cls, spread: Spread, weights: Floats, covariates: Floats | None = None) -> Self:
         """The model with as much of what the graph knows as these units can afford.
 
-        `weights` has one for each outcome unit, and `covariates` a column for each positive one.
+        `covariates` has a column for each unit with a positive weight.
         """
-        units = np.flatnonzero(weights)
-        given = [np.ones(len(units)), *(() if covariates is None else covariates)]
-        least = cls(spread, units, weights[units] / weights.sum(), np.array(given))
-        known = _known(spread, units)
+        least = cls.of_level(spread, weights)
+        if covariates is not None:
+            least = replace(least, columns=np.vstack([least.columns, covariates]))
+        known = _known(spread, least.units)
         while known and least.is_identified:
             names, columns = zip(*known, strict=True)
             words = tuple(dict.fromkeys(names))
-            model = replace(least, columns=np.vstack([*given, *columns]), known=words)
+            model = replace(least, columns=np.vstack([least.columns, *columns]), known=words)
             affordable = model.is_identified and model._noise <= _MOST_COST * least._noise
             if affordable and model.unreached <= least.unreached + 1e-3:
                 return model

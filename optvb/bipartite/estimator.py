@@ -245,11 +245,13 @@ class Marketplace:
         """Only where the adjusted estimator exists, and costs no second simulation."""
         if self._design.structure.classical is None:
             return None
-        try:
-            _, found, terms = self._fit(weights)
+        data, rows = self._data, self._counted
+        try:  # the level alone is quick to fit, and is most of the gain
+            model = AdjustedErl.of_level(self._spread, weights[rows])
+            found = model.estimate(data.outcomes[rows], data.assignment)
         except InputError:
             return None
-        return hint(plain, float(found.variance), float(found.df), terms)
+        return hint(plain, float(found.variance), float(found.df), ["the outcomes' level"])
 
     @cached_property
     def _moments(self) -> PairMoments:
