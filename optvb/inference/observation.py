@@ -104,7 +104,8 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: Matrix) -> Ob
     An outcome may be missing only if neither the estimator nor the quadratic `form` uses it.
     """
     experiment = problem.experiment
-    design, estimand = experiment.design, experiment.estimand
+    design = experiment.design
+    estimand = experiment.estimand
     labels = experiment.labels_for(outcome=labels_of(outcome), assignment=labels_of(assignment))
     if np.ndim(outcome) == 2:
         raise InputError(

@@ -40,9 +40,9 @@ class Wilson(Limits):
 
     def at(self, critical: Any) -> tuple[Any, Any]:
         pull = critical**2 / self.size
-        centre = (self.share + pull / 2) / (1 + pull)
-        half = np.sqrt(pull * self.share * (1 - self.share) + pull**2 / 4) / (1 + pull)
-        centre, half = self.usual + self.step * centre, np.abs(self.step) * half
+        centre = self.usual + self.step * (self.share + pull / 2) / (1 + pull)
+        spread = np.sqrt(pull * self.share * (1 - self.share) + pull**2 / 4)
+        half = np.abs(self.step) * spread / (1 + pull)
         return centre - half, centre + half
 
 

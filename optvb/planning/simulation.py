@@ -24,8 +24,7 @@ from optvb.bounds.objectives import Objective
 from optvb.errors import collected_advice, concerning, warn
 from optvb.estimators.linear import as_estimator
 from optvb.inference.observation import observe
-from optvb.planning.performance import performance
-from optvb.planning.trials import Trials
+from optvb.planning.trials import Trials, performance
 from optvb.problem.experiment import Experiment
 from optvb.problem.problem import Problem
 from optvb.questions.asking import Question, answers, compared, difference_label, require_answerable

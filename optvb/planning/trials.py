@@ -1,4 +1,4 @@
-"""Analyze many simulated experiments at once, by the same route as `Bound.estimate`."""
+"""Analyze many simulated experiments at once, by the route of `Bound.estimate`, and summarize."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -93,3 +93,27 @@ class Trials:
             wide = Widened(estimate, narrow.std_error, narrow, terms)
             ends = np.where(rare, wide.at(critical), ends)
         return np.stack([estimate, found.raw, found.variance, found.df, *ends], axis=-1)
+
+
+def performance(found: Floats, truth: float, level: float) -> dict[str, float]:
+    """Summaries of the rows of `Trials.intervals`, each with its Monte Carlo standard error."""
+    effect, raw, variance, df, low, high = found.T
+    count = len(found)
+    slack = 1e-13 * abs(truth)
+    raw_variance = np.where(np.isnan(raw), variance, raw)
+    terms = {
+        "bias": effect - truth,
+        "variance": (effect - effect.mean()) ** 2 * count / (count - 1),
+        "mean_variance": raw_variance,
+        "negative_share": ~(raw >= 0),
+        # An interval of no width around an estimate with no error covers, whatever the rounding.
+        "coverage": (low - slack <= truth) & (truth <= high + slack),
+        "width": high - low,
+        "power": (low > 0) | (high < 0),
+    }
+    row = {"truth": truth}
+    for name, values in terms.items():
+        row[name] = float(values.mean())
+        row[f"{name}_se"] = float(values.std(ddof=1) / np.sqrt(count))
+    typical = float(np.quantile(df, 0.5, method="lower"))
+    return row | {"df": typical, "draws": count, "confidence_level": level}

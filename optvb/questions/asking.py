@@ -183,7 +183,8 @@ class _Inquiry:
 
     def difference(self, name: str, first: _Solved, second: _Solved) -> Result:
         """Both subgroups' residuals go through the bound at once, so their covariance counts."""
-        a, b = first.result, second.result
+        a = first.result
+        b = second.result
         residuals = np.zeros(len(self.Q))
         residuals[first.group.positions] = first.residuals
         residuals[second.group.positions] -= second.residuals
@@ -226,7 +227,8 @@ class _Inquiry:
     def _joint_df(self, first: _Solved, second: _Solved) -> float:
         """Welch's, unless the subgroups share their sources of error; then the smaller."""
         experiment = self.data.experiment
-        a, b = first.result, second.result
+        a = first.result
+        b = second.result
         shared = experiment.exposure.interferes
         if (clusters := experiment.clusters) is not None:
             overlap = np.isin(clusters[first.group.data.units], clusters[second.group.data.units])

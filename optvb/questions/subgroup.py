@@ -75,7 +75,8 @@ class Subgroup:
         self, column: Floats, gradient: Floats | float, weights: Floats | None
     ) -> list[Linearized]:
         """The weighted mean of a column under each contrasted exposure, for a linear estimator."""
-        draws, source = self.data.draws, self.outcome.source
+        draws = self.data.draws
+        source = self.outcome.source
         values = column[self.data.units]
         emphasis = 1.0 if weights is None else self._seen(weights)
         weighted = source.fit.weights if isinstance(source, Fitted) else self.data.weights
