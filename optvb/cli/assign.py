@@ -4,7 +4,7 @@ from pathlib import Path
 
 from designs.errors import InputError
 from optvb.cli.output import named_after, require_new
-from optvb.cli.receipt import Receipt, balance_of
+from optvb.cli.receipt import receipt
 from optvb.escaping import as_csv
 from optvb.io.atomic import all_or_nothing, replacing
 from optvb.tabular.assignment import draw
@@ -12,6 +12,7 @@ from optvb.tabular.options import TableRequest
 
 
 def run(request: TableRequest) -> str:
+    """Write both files or neither, and return what to print."""
     if not (request.units or request.design or (request.bipartite and request.edges)):
         raise InputError("Give UNITS, a file with one row for each unit to assign.")
     source = request.units or request.design or request.edges
@@ -26,7 +27,6 @@ def run(request: TableRequest) -> str:
     require_new(request, out, *[path] * (not repeated))
 
     record, fingerprint, covariates = draw(request)
-    balance = balance_of(record, covariates)
     text = as_csv(record.table)
     with all_or_nothing():
         if not repeated:
@@ -34,5 +34,4 @@ def run(request: TableRequest) -> str:
         with replacing(out) as stream:
             # Excel takes a file for UTF-8 only by its mark, which ASCII does not need.
             stream.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
-        receipt = Receipt(record, str(fingerprint), balance, out, path)
-        return receipt.as_json() if request.json else receipt.as_text()
+        return receipt(request, record, str(fingerprint), covariates, out, path)

@@ -16,6 +16,7 @@ _EFFECTS = {"direct": 1.0, "indirect": 0.4, "control": 0.0}
 
 
 def run() -> str:
+    """Simulate the experiment, and return what to print."""
     rng = np.random.default_rng(1)
     design = designs.Bernoulli(_UNITS, p=0.2)
     exposure = designs.NeighborExposure(nx.watts_strogatz_graph(_UNITS, 4, 0.2, seed=1))

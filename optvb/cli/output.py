@@ -11,6 +11,7 @@ from optvb.tabular.options import TableRequest
 
 
 def as_json(record: dict[str, Any]) -> str:
+    """Strict JSON, so with no NaN or infinity."""
     return json.dumps(record, indent=2, allow_nan=False)
 
 

@@ -18,7 +18,6 @@ from optvb.display.export import to_latex, to_markdown
 from optvb.display.numbers import beside, interval, percent
 from optvb.display.page import Page
 from optvb.display.rows import Tabulated, interval_notes
-from optvb.display.terminal import field
 from optvb.inference.result import Answer, Result
 from optvb.tabular.findings import Assumptions, EstimandWording, Finding
 from optvb.tabular.wording import as_flags, as_keywords
@@ -336,11 +335,8 @@ def _intervals_in_words(findings: list[Finding]) -> list[tuple[str, str]]:
     return [("Interval", "\n".join(lines))] * bool(lines)
 
 
-def setting_lines(setting: Assumptions) -> list[str]:
-    return [field(*item) for item in _assumed(setting, _as_command)]
-
-
 def setting_record(setting: Assumptions) -> dict[str, Any]:
+    """What was assumed, in plain values for JSON."""
     known = {name: value for name, value in vars(setting).items() if value is not None}
     return known | {"design": _as_command(setting.design)}
 
@@ -354,6 +350,7 @@ def _as_command(text: str) -> str:
 
 
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
+    """A certificate in plain values, for JSON."""
     return {"valid": certificate.valid, "basis": certificate.basis, **asdict(certificate)}
 
 

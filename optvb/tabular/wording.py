@@ -17,6 +17,7 @@ KEYWORDS = {
 
 
 def flag(name: str) -> str:
+    """An option's name on the command line."""
     return "--" + name.replace("_", "-")
 
 
