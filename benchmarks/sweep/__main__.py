@@ -7,7 +7,7 @@ may have wildcards and commas, and a part that is empty or left out matches anyt
     python -m benchmarks.sweep '*clusters//hajek,adjusted/effect'     every cell that matches
     python -m benchmarks.sweep '//adjusted//bias' --factor 8    the worst bias, which is quick
 
-It exits with status 1 if a cell fails.
+It exits with status 1 if a cell fails, but for the cause that docs/calibration.md explains.
 """
 
 import argparse
@@ -18,7 +18,8 @@ import pandas as pd
 
 from benchmarks.sweep import summary
 from benchmarks.sweep.cache import ROOT, Cache
-from benchmarks.sweep.cells import Cell, Effort, every_cell, is_screened, run
+from benchmarks.sweep.cells import EXPLAINED, Cell, Effort, every_cell, is_screened, run
+from benchmarks.sweep.coverage import LEAST_COVERAGE, falls_short
 
 
 def arguments() -> argparse.Namespace:
@@ -61,6 +62,13 @@ def in_words(figures: dict) -> str:
     )
 
 
+def is_new_failure(cell: Cell, figures: dict) -> bool:
+    if figures["verdict"] != "fails":
+        return False
+    explained = any(map(cell.matches, EXPLAINED))
+    return not explained or falls_short(figures["misses"], figures["draws"], LEAST_COVERAGE)
+
+
 def main() -> bool:
     options = arguments()
     if options.page:
@@ -88,7 +96,7 @@ def main() -> bool:
     print(", ".join(f"{count} {name}" for name, count in table.verdict.value_counts().items()))
     if options.write:
         summary.write(summary.tables(table))
-    return not (table.verdict == "fails").any()
+    return not any(map(is_new_failure, cells, rows))
 
 
 if __name__ == "__main__":

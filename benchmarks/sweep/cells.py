@@ -28,6 +28,12 @@ from designs.arrays import Floats
 
 MAIN = ("hajek", "erl", "adjusted", WITH_COVARIATES)
 """The default estimators and the recommended one."""
+EXPLAINED = ("///*_weak", "skewed_clusters/base")
+"""Patterns of the cells in which a warning itself picks out the intervals that cover.
+
+docs/calibration.md gives the cause. Such a cell is reported as failing, and spoils the exit status
+only if its intervals fall short when they are all counted.
+"""
 JUDGED = ("normal", "binary", "worst", "worst_level")
 """The families of populations whose noise is normal."""
 
