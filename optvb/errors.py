@@ -43,7 +43,7 @@ def require_known(function: str, given: Iterable[str], known: Iterable[str]) -> 
     known = sorted(known)
     for keyword in (keyword for keyword in given if keyword not in known):
         hint = f"Choose from {listing(known, len(known))}."
-        if meant := {"seed": "rng", "jobs": "n_jobs"}.get(keyword):
+        if (meant := {"seed": "rng", "jobs": "n_jobs", "units": "subset"}.get(keyword)) in known:
             hint = f"Use {meant}=."
         elif nearest := get_close_matches(keyword.lower(), known, 1, cutoff=0.7):
             hint = f"Did you mean {nearest[0]!r}?"

@@ -43,7 +43,9 @@ def as_analysis(
                 "pass its design in its place."
             )
         return Analysis.of_bound(source, question=question, **given)
-    if given.pop("fill_missing", False) and "covariates" in given:
+    if given.pop("fill_missing", False):
+        if "covariates" not in given:
+            raise InputError(f"Leave out {option('fill_missing')}: there are no covariates.")
         given["covariates"] = fill_missing(given["covariates"])
     if "subset" in given and "units" in given:
         raise InputError(f"{option('subset')} is another name for {option('units')}. Give one.")

@@ -27,10 +27,7 @@ from optvb.problem.problem import Problem
 OBJECTIVES = {"auto": None, "frobenius": Frobenius(), "trace": Trace(), "operator": Operator()}
 """The objectives that have a name."""
 
-_FOR_PROBLEM = "exposure contrast estimator covariates units drop_unexposable min_probability"
-_FOR_COVARIANCE = "variance draws rng margin min_joint"
-_FOR_SOLVER = "constraints solver tolerance time_limit"
-_FOR_BOTH = "n_jobs progress client"
+_SOLVING = "constraints solver tolerance time_limit"
 
 
 @dataclass(frozen=True)
@@ -107,7 +104,7 @@ class Analysis:
         """Bad options should not have to wait for the covariance."""
         as_confidence_level(self.confidence_level)
         as_choice(self.missing, "missing", ("error", "drop"))
-        BoundRequest.parse(self._objective, *self._keywords(_FOR_SOLVER).values())
+        BoundRequest.parse(self._objective, *self._keywords(_SOLVING).values())
 
     @classmethod
     def of_bound(cls, bound: Bound, **choices: Any) -> "Analysis":
@@ -130,11 +127,16 @@ class Analysis:
         """Compute the estimator's covariance, and which outcomes are never seen together."""
         if self.ready is not None:
             return self.ready.problem
-        return Problem(self.design, **self._keywords(_FOR_PROBLEM, _FOR_COVARIANCE, _FOR_BOTH))
+        return Problem(
+            self.design,
+            **self._keywords("exposure contrast units drop_unexposable min_probability"),
+            **self._keywords("estimator covariates variance draws rng margin min_joint"),
+            **self._keywords("n_jobs progress client"),
+        )
 
     def bound(self, problem: Problem) -> Bound:
         """Solve for the bound of this analysis's problem."""
-        chosen = self._keywords(_FOR_SOLVER, _FOR_BOTH)
+        chosen = self._keywords(f"{_SOLVING} n_jobs progress client")
         return self.ready or optimize(problem, objective=self._objective, **chosen)
 
     def for_units(self, units: Bools) -> "Analysis":
@@ -173,5 +175,5 @@ class Analysis:
             return OBJECTIVES[as_choice(self.objective, "objective", tuple(OBJECTIVES))]
         return self.objective
 
-    def _keywords(self, *names: str) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in " ".join(names).split()}
+    def _keywords(self, names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names.split()}

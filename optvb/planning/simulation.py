@@ -226,7 +226,9 @@ class _QuestionTrials:
         found: dict[Any, float] = {}
         for name, members in (self.question.subgroups or {None: self.question.units}).items():
             weights = np.multiply(members, 1 if measure.weights is None else measure.weights)
-            means = self.theta @ weights[estimand.units] / (weights.sum() or np.nan)
+            if not weights.any():
+                raise InputError(f"All units of a subgroup have a {option('unit_weight')} of zero.")
+            means = self.theta @ weights[estimand.units] / weights.sum()
             divisor = 1 if measure.control is None else measure.control @ means
             found[name] = float(estimand.coefficients @ means / divisor)
         pairs = compared(list(found))

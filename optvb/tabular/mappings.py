@@ -8,6 +8,7 @@ import pandas as pd
 
 import designs
 from designs.errors import InputError, listing, show
+from designs.exposures import everyone
 from designs.exposures.mappings import Exposure, OwnArm, exposure_for
 from designs.exposures.neighbors import RULES
 from designs.messages import option
@@ -45,8 +46,10 @@ def contrasts_for(
             return [(_neighbors(network, contrast), contrast) for contrast in contrasts]
         entry = EXPOSURES[name]
         exposure = getattr(designs, entry.maker)(network, **request.arguments(entry.setting))
-    if not request.contrast and {"treated", "control"} <= set(exposure.levels):
-        return [(exposure, {"treated": 1.0, "control": -1.0})]
+    if not request.contrast and (
+        exposure.levels == everyone.LEVELS or {*exposure.levels} == {0, 1}
+    ):
+        return [(exposure, as_contrast(None, exposure.levels, own_arm=False))]
     return [(exposure, each) for each in _contrasts(request, exposure.levels, "exposures")]
 
 
