@@ -46,9 +46,7 @@ def contrasts_for(
             return [(_neighbors(network, contrast), contrast) for contrast in contrasts]
         entry = EXPOSURES[name]
         exposure = getattr(designs, entry.maker)(network, **request.arguments(entry.setting))
-    if not request.contrast and (
-        exposure.levels == everyone.LEVELS or {*exposure.levels} == {0, 1}
-    ):
+    if not request.contrast and exposure.levels in (everyone.LEVELS, (0, 1)):
         return [(exposure, as_contrast(None, exposure.levels, own_arm=False))]
     return [(exposure, each) for each in _contrasts(request, exposure.levels, "exposures")]
 
