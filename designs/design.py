@@ -219,10 +219,6 @@ class Design(ABC):
         """Needed by every design with a finite `support_size`."""
         raise NotImplementedError
 
-    def _review(self, assignment: Ints, noun: str) -> None:
-        """Warn of a possible assignment that is so unlikely as to cast doubt on the design."""
-        return
-
     def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
         """Say why the design could not have produced an assignment. `check` calls this.
 

@@ -13,8 +13,8 @@ from designs.errors import InputError, counted, listing, show
 from designs.exposures.mappings import exposure_for
 from designs.frames import as_named_columns
 from designs.inputs import as_choice, as_floats
-from optvb.advice.data import ROWS
 from optvb.analysis.keywords import as_analysis, as_measurements, title_of
+from optvb.analysis.review import review_arrays
 from optvb.analysis.run import carry_out
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Objective
@@ -95,7 +95,7 @@ def analyze(
     }
     analysis = as_analysis("analyze", design, options, ["adjust", "joint_test"])
     data = as_measurements(analysis, {title_of(outcome, "outcome"): outcome}, assignment, options)
-    ROWS.review(analysis.design, outcome, assignment)
+    review_arrays(analysis, data, outcome, assignment)
     (estimated,) = carry_out(analysis, data)
     if not (analysis.question.by or adjust or joint_test):
         return estimated.results[0]
@@ -169,7 +169,7 @@ def compare(
         contrasts = [analysis.ready.problem.contrast]
     columns = _as_columns(outcomes, analysis.design.n)
     data = as_measurements(analysis, columns, assignment, options, show)
-    ROWS.review(analysis.design, outcomes, assignment)
+    review_arrays(analysis, data, outcomes, assignment)
     findings = []
     for term, contrast in _as_contrasts(contrasts, exposure.levels, not exposure.interferes):
         with concerning(f"contrast {term}"):

@@ -65,7 +65,7 @@ DESIGNS = {
         "TwoStage", "group shares block treated p", implied_by="group", study="sizes design shares;"
     ),
     "switchback": DesignEntry(
-        "switchback", "length p", implied_by="length", study="periods length; p"
+        "switchback", "length p cluster", implied_by="length", study="periods length; p"
     ),
 }
 EXPOSURES = {

@@ -5,20 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr, bdtrc
 
 from designs.arrays import Floats, Ints
 from designs.classical.support import product, size_from_log
 from designs.design import Design
-from designs.errors import InputError, counted, listing, warn
+from designs.errors import InputError, counted, listing
 from designs.inputs import as_column, as_count, as_floats, by_arm, labels_of, unit_names
-from designs.messages import option
 from designs.structure import Strata, Structure
-
-_UNLIKELY = 1e-5
-"""An arm's count is reviewed if the chance of one as far out is smaller than this."""
-_FEWEST_REVIEWED = 20
-"""Smaller designs are analysed under each of their assignments, to study a method."""
 
 
 class Bernoulli(Design):
@@ -90,24 +83,6 @@ class Bernoulli(Design):
         if not barred.size:
             return None
         return f"{noun} {listing(unit_names(labels, barred))} got an arm that has probability 0"
-
-    def _review(self, assignment: Ints, noun: str) -> None:
-        # Unequal chances give thinner tails than the binomial at their mean (Hoeffding 1956).
-        counts = np.bincount(assignment, minlength=self.arms)
-        chances = np.minimum(self._table.mean(axis=0), 1)
-        tails = np.minimum(bdtr(counts, self.n, chances), bdtrc(counts - 1, self.n, chances))
-        if tails.min() >= _UNLIKELY or self.n < _FEWEST_REVIEWED:
-            return
-        arm = 1 if self.arms == 2 else tails.argmin()
-        state = "treated" if self.arms == 2 else f"in arm {arm}"
-        same_p = self.arms == 2 and self.is_exchangeable
-        declared = option("p", self._table[0, 1]) if same_p else "the declared design"
-        warn(
-            f"{counts[arm]:,} of {counted(self.n, noun)} are {state}, which {declared} makes very "
-            f"unlikely: it expects about {self.n * chances[arm]:,.0f}. Check the design, and that "
-            "no rows are missing. With the wrong chances, the estimate and its interval are wrong.",
-            kind="unlikely_assignment",
-        )
 
     @cached_property
     def structure(self) -> Structure:

@@ -9,7 +9,7 @@ import pandas as pd
 from designs.arrays import Floats, Ints
 from designs.design import Design
 from designs.errors import InputError, counted, listing
-from designs.inputs import Groups, labels_of, match_labels
+from designs.inputs import Groups, joint_codes, labels_of, match_labels
 from designs.known import Known
 from designs.structure import Grouping, Structure
 from designs.timeline import Timeline
@@ -82,13 +82,10 @@ class Clustered(Design):
             if changes.any():
                 where = self._timeline.name(later[changes.argmax()])
                 return f"treatment changes within a run, at {where}"
-        elif mixed := self._groups.first_mixed(assignment):
-            return f"treatment varies inside cluster {mixed}"
+        if mixed := self._groups.first_mixed(assignment):
+            return f"treatment varies inside {self._noun} {mixed}"
         by_cluster = assignment[self._groups.first_members]
         return self.design.why_impossible(by_cluster, self._noun, self._groups.names)
-
-    def _review(self, assignment: Ints, noun: str) -> None:
-        self.design._review(assignment[self._groups.first_members], self._noun)
 
     @cached_property
     def structure(self) -> Structure:
@@ -117,7 +114,9 @@ class Clustered(Design):
 
     def _describe(self, noun: str) -> str:
         if self._timeline is not None:
-            runs = f"runs of up to {self._groups.sizes.max():,}"
+            own = joint_codes(self._groups.codes, self._timeline.codes)
+            runs = f"runs of up to {np.bincount(own).max():,}"
+            runs += " that series share" * bool(own.max() >= self.design.n)
             return f"a switchback of {self._timeline}, in {runs}; {self.design.describe('run')}"
         return f"{counted(self.n, noun)} in clusters; {self.design.describe('cluster')}"
 

@@ -3,15 +3,20 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
+from designs.arrays import Ints
 from designs.classical.bernoulli import Bernoulli
 from designs.classical.clustered import Clustered
 from designs.errors import InputError
-from designs.inputs import Groups, as_count
+from designs.inputs import Groups, as_column, as_count, joint_codes
 from designs.timeline import Timeline
 
 
-def switchback(periods: Any, length: int, *, series: Any = None, p: float = 0.5) -> Clustered:
+def switchback(
+    periods: Any, length: int, *, series: Any = None, p: float = 0.5, clusters: Any = None
+) -> Clustered:
     """Build a switchback design, which switches treatment on and off over time.
 
     The units are the rows of a table, one for each period of each series. Time is cut into runs of
@@ -28,6 +33,9 @@ def switchback(periods: Any, length: int, *, series: Any = None, p: float = 0.5)
         Each row's series, such as its city. By default all rows form one series.
     p : float, default 0.5
         The probability that a run is treated.
+    clusters : array_like or Series, optional
+        Each row's cluster. Runs that have rows in one cluster share a coin, so `clusters=periods`
+        gives all series one schedule.
 
     Returns
     -------
@@ -61,10 +69,26 @@ def switchback(periods: Any, length: int, *, series: Any = None, p: float = 0.5)
     begins = np.r_[True, np.diff(keys, axis=0).any(axis=1)]
     runs = np.empty(len(order), np.int64)
     runs[order] = np.cumsum(begins) - 1
+    firsts = order[begins]
+    if clusters is not None:
+        shared = Groups.parse(
+            as_column(clusters, "clusters", len(runs), labels), "clusters", labels
+        )
+        coins = _joined(runs, shared.codes)
+        firsts = firsts[np.unique(coins, return_index=True)[1]]
+        runs = coins[runs]
 
-    design = Clustered(runs, Bernoulli(int(begins.sum()), p))
-    design._groups = Groups(runs, timeline.names(order[begins]))
+    design = Clustered(runs, Bernoulli(len(firsts), p))
+    design._groups = Groups(runs, timeline.names(firsts))
     design.clusters = design._groups.per_unit
     design.labels = labels
     design._timeline = timeline
     return design
+
+
+def _joined(runs: Ints, clusters: Ints) -> Ints:
+    """A number for each run, in order of appearance, that is equal where clusters link runs."""
+    count = runs.max() + 1
+    nodes = count + clusters.max() + 1
+    links = sparse.coo_array((np.ones(len(runs)), (runs, count + clusters)), shape=(nodes, nodes))
+    return joint_codes(connected_components(links, directed=False)[1][:count])

@@ -204,9 +204,6 @@ class TwoStage(Design):
             )
         return self.design.why_impossible(saturations, "group", groups.names)
 
-    def _review(self, assignment: Ints, noun: str) -> None:
-        self.design._review(assignment[self._groups.first_members] // 2, "group")
-
     def known_covariates(self) -> Known:
         known = [term.take(self._groups.codes) for term in self.design.known_covariates()]
         # A group that is sure to get a saturation shows both of that saturation's arms.

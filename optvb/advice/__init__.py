@@ -5,7 +5,8 @@ of its warning, under the stage at which it runs:
 
     problem.py   ESTIMAND, MOMENTS   while a problem is built, before any outcome exists
     bound.py     BOUND               when a bound is made
-    data.py      ROWS, OBSERVED      once for each set of data, whatever is asked of it
+    assignment/                      once for each analysis: is the assignment typical?
+    data.py      OBSERVED            once for each set of data, whatever is asked of it
     values.py    OUTCOME, WEIGHT...  for each column that is used, by its role
     result.py    RESULT              for each estimate, so for each subgroup
     marketplace.py                   for each estimate of a bipartite experiment

@@ -16,6 +16,7 @@ from designs.inputs import as_choice, unit_names
 from designs.messages import option
 from designs.progress import progress_bar
 from designs.sweep import Sweep
+from optvb.advice.assignment import review_design
 from optvb.advice.hints import hint
 from optvb.advice.marketplace import MARKETPLACE, Diagnostics, caveats
 from optvb.advice.values import OUTCOME, Column
@@ -108,8 +109,10 @@ def erl(
     >>> round(optvb.erl(spend, z, design, weights, estimator="adjusted").estimate)
     2
     """
+    data = line_up(outcome, assignment, design, weights)
+    review_design(design, data.assignment, assignment)
     market = Marketplace(
-        line_up(outcome, assignment, design, weights),
+        data,
         design,
         estimator=estimator,
         covariates=covariates,
@@ -159,7 +162,6 @@ class Marketplace:
         # Simulation error is a share of the standard error that does not grow with the units.
         simulation = dict.fromkeys(["draws", "rng", "n_jobs"]) | simulation
         self._plan = partial(Sweep.plan, events=0, progress=progress, **simulation)
-        design._review(data.assignment, "diversion unit")
 
     def overall(self) -> ErlResult:
         """The effect on all the units."""

@@ -12,6 +12,7 @@ from designs.arrays import Bools, Floats, Ints, Seed
 from designs.exposures.mappings import CustomExposure
 from designs.inputs import as_positive
 from designs.sweep import Sweep
+from optvb.advice.assignment import review_problem
 from optvb.advice.bound import BOUND
 from optvb.certificate import Certificate
 from optvb.display.card import Card, Displayed
@@ -168,6 +169,7 @@ class Bound(Displayed):
         level = as_confidence_level(confidence_level)
         self._require_estimable()
         data = observe(self.problem, outcome, assignment, self.matrix)
+        review_problem(data.experiment, data.assignment, outcome, assignment)
         return answers(self, data, Question(), level)[0]
 
     def stability(

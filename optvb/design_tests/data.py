@@ -8,6 +8,7 @@ from designs.arrays import Floats, Ints
 from designs.balancing.outcomes import as_outcome
 from designs.design import Design
 from designs.inputs import labels_of, shared_labels
+from optvb.advice.assignment import review_design
 from optvb.advice.values import OUTCOME, Column
 
 
@@ -26,4 +27,5 @@ def as_data(outcome: Any, assignment: Any, design: Design) -> Data:
     y, z = as_outcome(outcome, design.n, labels), design.check(assignment)
     column = Column("outcome", "outcome" if name is None else str(name), y)
     OUTCOME.review(column)
+    review_design(design, z, outcome, assignment)
     return Data(y, z, column.name)

@@ -230,15 +230,17 @@ class Table:
         digits = column.str.contains("[0-9]").to_numpy(bool)
         return not (numeric.all() or (numeric & digits).any() or numbers.share_a_unit(column))
 
+    def values(self, name: str, positions: Ints) -> pd.Series:
+        """A column's cells at some positions, as they are stored."""
+        return cells.at_positions(self._grid.cells[self._positions(name)[0]], positions)
+
     def codes(self, name: str, positions: Ints) -> Ints:
         """For the rows at some positions, a number for each distinct value, and −1 for none.
 
         Cells are compared as they are stored, so a column of any type is read without complaint.
         """
-        column = self._grid.cells[self._positions(name)[0]]
         try:
-            column = cells.at_positions(column, positions)
-            codes, distinct = pd.factorize(column)
+            codes, distinct = pd.factorize(self.values(name, positions))
             blank = [isinstance(value, str) and value in _MISSING for value in distinct[:100]]
         except (TypeError, ValueError, OverflowError, pa.ArrowException):  # such as lists
             return np.full(len(positions), -1)

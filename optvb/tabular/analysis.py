@@ -9,6 +9,7 @@ import numpy as np
 from designs.messages import option
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis
+from optvb.analysis.review import facts_of
 from optvb.analysis.run import carry_out
 from optvb.bounds.classical import aronow_samii
 from optvb.errors import collected_advice, concerning, warn
@@ -21,6 +22,7 @@ from optvb.tabular.findings import Finding, findings_of
 from optvb.tabular.options import TableRequest
 from optvb.tabular.registration import arms_of, load_with_data
 from optvb.tabular.report import AnalysisReport
+from optvb.tabular.review import review_table
 from optvb.tabular.rivals import cluster_rival
 from optvb.tabular.values import Held
 
@@ -62,6 +64,9 @@ def _with_new_bounds(
     data = recipes.measurements(request, table, ids, experiment and experiment.design.labels)
     experiment = experiment or observed(request, table, ids)
     analyses = recipes.analyses(request, experiment, table, ids)
+    seen = facts_of(analyses[0][0], data, np.asarray(experiment.assignment), request.subset)
+    seen = replace(seen, design=experiment.design, arms=experiment.arms)
+    review_table(request, table, ids, seen, experiment.factorial)
     if request.missing == "drop":
         data = replace(data, assignment=np.asarray(experiment.assignment))
         data = data.with_attrition(experiment.arms)
@@ -83,6 +88,10 @@ def _with_saved_bound(
     analysis = Analysis.of_bound(bound, **recipes.open_choices(request))
     data = recipes.measurements(request, table, z.index, analysis.labels)
     data = replace(data, assignment=z.reindex(analysis.labels).to_numpy())
+    seen = facts_of(analysis, data, analysis.design.check(z.reindex(analysis.labels)))
+    review_table(
+        request, table, z.index, replace(seen, arms=arms_of(bound)), labels=analysis.labels
+    )
     if request.missing == "drop":
         data = data.with_attrition(arms_of(bound))
     design = f"{analysis.design} (from {request.bound})"

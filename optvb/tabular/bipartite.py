@@ -8,6 +8,7 @@ import pandas as pd
 
 from designs.errors import InputError
 from designs.messages import option
+from optvb.advice.assignment.facts import Facts
 from optvb.advice.values import review_weight
 from optvb.analysis.attrition import Dropped
 from optvb.analysis.roles import named_columns
@@ -20,6 +21,7 @@ from optvb.tabular import recipes, sources
 from optvb.tabular.experiment import Randomization, matched, observed
 from optvb.tabular.findings import Assumptions, EstimandWording, Finding
 from optvb.tabular.options import TableRequest
+from optvb.tabular.review import review_table
 
 _EXPOSURE = "the weighted share of a unit's targets that are treated"
 
@@ -87,6 +89,9 @@ def _treated_side(request: TableRequest, experiment: Randomization | None) -> Ra
     if not table.has(request.id) and table.has("id"):
         request = replace(request, id="id")
     if experiment is None:
-        return observed(request, table, read_ids(table, request.id))
-    matched(request, table, experiment)
+        ids = read_ids(table, request.id)
+        experiment = observed(request, table, ids)
+    else:
+        ids = matched(request, table, experiment)
+    review_table(request, table, ids, Facts(experiment.design, np.asarray(experiment.assignment)))
     return experiment

@@ -21,7 +21,6 @@ from optvb.io.table import Table
 from optvb.tabular import methods, periods, saturations
 from optvb.tabular.factorial import Factorial
 from optvb.tabular.options import TableRequest
-from optvb.tabular.repeats import review_rows
 from optvb.tabular.sources import Subjects, column_names, not_binary, open_table
 from optvb.tabular.values import Held
 
@@ -71,9 +70,6 @@ def observed(request: TableRequest, table: Table, ids: pd.Index) -> Randomizatio
     else:
         design = methods.design_for(request, subjects)
     design.check(z)
-    periods.review_runs(request, table, design, arms.codes)
-    clusters = subjects.clusters if request.length is None else pd.Series(design.clusters, ids)
-    review_rows(request, table, arms.codes, clusters)
     how = f"declared with {option(declaring)}" if declaring else "assumed from the observed counts"
     source = _source(request, how)
     return Randomization(design, arms.names, arms.binary, z, source, factorial=factorial)
@@ -167,9 +163,6 @@ def _of_object(request: TableRequest, held: Held, table: Table) -> Randomization
             f"combinations. It needs an arm for each, in this order: {listing(names)}."
         )
     z = pd.Series(design.check(z), design.labels)
-    if design.structure.classical:
-        clusters = None if design.clusters is None else pd.Series(design.clusters, z.index)[ids]
-        review_rows(request, table, z[ids].to_numpy(), clusters)
     return Randomization(design, names, binary, z, "as given", request.id, ids, factorial)
 
 

@@ -43,6 +43,13 @@ class Factorial:
         levels = ([f"{name}={x}" for x in arms.names] for name, arms in self.factors.items())
         return Arms(np.asarray(codes), [",".join(cell) for cell in product(*levels)], False)
 
+    @property
+    def levels(self) -> dict[str, Ints]:
+        """Each factor's level in each arm."""
+        return dict(
+            zip(self.factors, np.indices(self._shape).reshape(len(self._shape), -1), strict=True)
+        )
+
     def terms(self, shared: Analysis, assignment: pd.Series) -> list[Term]:
         """Every main effect and interaction that the design can estimate.
 

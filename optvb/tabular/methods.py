@@ -55,7 +55,8 @@ def implied_method(request: TableRequest) -> str:
 def _built(request: TableRequest, name: str, subjects: Subjects) -> Design:
     """A design assigns whole clusters. One that restricts its base judges the units themselves."""
     entry = DESIGNS[name]
-    if subjects.clusters is not None and "base" not in entry.takes:
+    reads_clusters = "base" in entry.takes or entry.implied_by == "length"
+    if subjects.clusters is not None and not reads_clusters:
         of_clusters = _built(request, name, subjects.as_clusters())
         design: Design = designs.Clustered(subjects.clusters, of_clusters)
     elif entry.takes:
@@ -158,7 +159,9 @@ def _switchback(request: TableRequest, subjects: Subjects) -> Design:
             f"A switchback needs the length of its runs. Give {option('length', 'L')}."
         )
     times, series = periods.columns(request, subjects.table)
-    return designs.switchback(times, request.length, series=series, **request.arguments("p"))
+    clusters = None if subjects.clusters is None else subjects.clusters.to_numpy()
+    chance = request.arguments("p")
+    return designs.switchback(times, request.length, series=series, clusters=clusters, **chance)
 
 
 def _search_seed(request: TableRequest) -> np.random.Generator:

@@ -2,20 +2,15 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr
 
 from designs.arrays import Ints
-from designs.design import Design
 from designs.errors import InputError, counted, listing
 from designs.messages import option
 from designs.timeline import Timeline
-from optvb.errors import warn
 from optvb.io.columns import match_ids, read_ids
 from optvb.io.table import Table
 from optvb.tabular import sources
 from optvb.tabular.options import TableRequest
-
-_UNLIKELY = 1e-5
 
 
 def columns(request: TableRequest, table: Table) -> tuple[pd.Series, pd.Series | None]:
@@ -71,23 +66,3 @@ def _positions(request: TableRequest, table: Table, timeline: Timeline, whose: s
             f"{listing(timeline.names(absent))}. Give each one row, even if its outcome is missing."
         )
     return found
-
-
-def review_runs(request: TableRequest, table: Table, design: Design, arms: Ints) -> None:
-    """Warn if treatment switches too seldom for each period to have had a coin of its own."""
-    if request.period is None or design.clusters is not None:
-        return
-    timeline = timeline_of(request, table)
-    earlier, later = timeline.neighbors
-    switches = later[arms[earlier] != arms[later]]
-    chance = 1 - np.sum((np.bincount(arms) / len(arms)) ** 2)
-    if not len(later) or bdtr(len(switches), len(later), chance) >= _UNLIKELY:
-        return
-    length = int(np.gcd.reduce(timeline.steps[switches]))
-    warn(
-        f"Treatment switches only {counted(len(switches), 'time')} in {len(arms):,} periods, but "
-        "each period is taken as assigned on its own, so the estimate and its standard error may "
-        f"be wrong. Declare the runs with {option('length', length if length > 1 else 'L')}, or "
-        f"with {option('cluster', 'COL')} if their lengths differ.",
-        kind="undeclared_runs",
-    )

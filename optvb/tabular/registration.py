@@ -1,10 +1,12 @@
 """A bound that is chosen before the outcomes exist, and the way back from its file to the data."""
 
+import numpy as np
 import pandas as pd
 
 from designs.design import Design
 from designs.errors import InputError, counted
 from designs.messages import option
+from optvb.advice.assignment.facts import Facts
 from optvb.analysis.recipe import Analysis
 from optvb.bounds.bound import Bound, load
 from optvb.errors import warn
@@ -25,6 +27,7 @@ from optvb.tabular.experiment import (
 from optvb.tabular.findings import Assumptions
 from optvb.tabular.options import TableRequest
 from optvb.tabular.recipes import analyses, unexposable_remedy
+from optvb.tabular.review import review_table
 from optvb.tabular.sources import Subjects
 from optvb.tabular.values import Held
 
@@ -74,7 +77,10 @@ def _experiment(request: TableRequest, table: Table) -> tuple[Randomization, pd.
     if request.treatment is None:
         return planned(request, Subjects.read(request, table, ids)), ids
     request.refuse(options.ARMS.names, f"{option('treatment')} shows the arms")
-    return observed(request, table, ids), ids
+    experiment = observed(request, table, ids)
+    seen = Facts(experiment.design, np.asarray(experiment.assignment), arms=experiment.arms)
+    review_table(request, table, ids, seen, experiment.factorial)
+    return experiment, ids
 
 
 def _ids(request: TableRequest, table: Table, bound: Bound) -> pd.Index:

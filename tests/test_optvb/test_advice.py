@@ -21,7 +21,7 @@ def test_an_assignment_that_the_design_makes_very_unlikely_is_flagged():
     bound = optvb.optimize(optvb.Problem(designs.Bernoulli(1000, 0.4)))
     with pytest.warns(optvb.OptvbWarning, match=r"250 of 1,000 units .* p=0\.4 makes very"):
         bound.estimate(y, units < 250)
-    fewest = stats.binom.ppf(1e-5, 1000, 0.4)
+    fewest = stats.binom.ppf(0.0005, 1000, 0.4)
     assert kinds(bound.estimate, y, units < fewest - 1) == {"unlikely_assignment"}
     assert kinds(bound.estimate, y, units < fewest) == set()
 
@@ -29,9 +29,9 @@ def test_an_assignment_that_the_design_makes_very_unlikely_is_flagged():
 def test_an_unlikely_count_is_of_clusters_and_of_any_arm():
     y, units = np.random.default_rng(0).normal(size=600), np.arange(600)
     clustered = designs.Clustered(units // 6, designs.Bernoulli(100, np.linspace(0.3, 0.5, 100)))
-    assert "unlikely_assignment" not in kinds(optvb.analyze, y, units < 6 * 30, clustered)
+    assert "unlikely_assignment" not in kinds(optvb.analyze, y, units % 60 < 18, clustered)
     with pytest.warns(optvb.OptvbWarning, match="75 of 100 clusters"):
-        optvb.analyze(y, units < 6 * 75, clustered)
+        optvb.analyze(y, units % 24 < 18, clustered)
     three = designs.Bernoulli(600, arm_probabilities=[0.5, 0.4, 0.1])
     with pytest.warns(optvb.OptvbWarning, match="200 of 600 units are in arm 2"):
         optvb.analyze(y, units % 3, three, contrast=(1, 0))

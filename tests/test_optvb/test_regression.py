@@ -280,7 +280,7 @@ def test_audits_take_a_regression_or_say_why_not():
 
 
 def test_a_designs_caveat_is_a_warning_and_a_note(monkeypatch):
-    monkeypatch.setattr(designs.Complete, "_caveat", "Take care.")
+    monkeypatch.setattr(designs.Complete, "caveat", "Take care.")
     with pytest.warns(optvb.OptvbWarning, match="Take care"):
         assert lin(TABLE).certificate.notes == ("Take care.",)
 

@@ -1,0 +1,61 @@
+"""Show what an analysis knows to the checks of its assignment, in `advice.assignment`."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from designs.arrays import Ints
+from designs.covariates import as_table
+from designs.errors import InputError
+from designs.exposures.mappings import exposure_for
+from designs.inputs import as_column, labels_of, match_labels, shared_labels
+from optvb.advice.assignment import review
+from optvb.advice.assignment.facts import Conditioned, Facts, fixed_by, index_columns
+from optvb.analysis.measurements import Measurements
+from optvb.analysis.recipe import Analysis
+
+
+def facts_of(
+    analysis: Analysis, data: Measurements, assignment: Ints, subset: str | None = None
+) -> Facts:
+    """The assignment, its timeline, and the columns that the analysis conditions on.
+
+    `subset` is the name of the column that chose the units, if it has one.
+    """
+    design = analysis.design
+    labels = analysis.labels
+    found = [
+        Conditioned(role, name, pd.Series(data.columns[role]))
+        for role in ("by", "unit_weight")
+        if (name := getattr(analysis.question, role))
+    ]
+    if analysis.ready is not None:
+        found += fixed_by(analysis.ready.problem.experiment)
+    if not (analysis.units is None or isinstance(analysis.units, str)):
+        chosen = pd.Series(as_column(analysis.units, "units", design.n, labels))
+        found.append(Conditioned("subset" if subset else "units", subset or "units", chosen))
+    if analysis.covariates is not None:
+        table = as_table(analysis.covariates)
+        if labels is not None and (own := labels_of(analysis.covariates)) is not None:
+            table = table.iloc[match_labels(own, labels, "covariates")]
+        if len(table) == design.n:  # or else the analysis will refuse them
+            found += [Conditioned("covariates", str(name), x) for name, x in table.items()]
+    timeline = design.structure.timeline or exposure_for(design, analysis.exposure).timeline
+    return Facts(design, assignment, found, timeline=timeline)
+
+
+def review_arrays(analysis: Analysis, data: Measurements, outcome: Any, assignment: Any) -> None:
+    """Check the assignment at a door for arrays, which shows no column but their index."""
+    design = analysis.design
+    with suppress(InputError):  # the analysis refuses such data next, and says why in full
+        labels = analysis.labels
+        if labels is None:
+            given = {name: labels_of(values) for name, values in data.outcomes.items()}
+            labels = shared_labels(**given | {"the assignment": labels_of(assignment)})
+        arms = design.check(
+            pd.Series(as_column(assignment, "assignment", design.n, labels), labels)
+        )
+        seen = facts_of(analysis, data, arms)
+        review(replace(seen, columns=index_columns(design, outcome, assignment)))
