@@ -20,8 +20,7 @@ from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Objective
 from optvb.errors import concerning
 from optvb.estimators.estimand import as_contrast, in_words
-from optvb.tabular.findings import findings_of
-from optvb.tabular.report import ADJUSTMENTS, AnalysisReport, Effects
+from optvb.tabular.report import ADJUSTMENTS, AnalysisReport, Effects, findings_of
 
 
 def analyze(

@@ -18,10 +18,9 @@ from optvb.io.table import Table
 from optvb.problem.problem import Problem
 from optvb.tabular import bipartite, mappings, options, recipes, sources
 from optvb.tabular.experiment import DECLARING, Randomization, matched, observed, opened, row_ids
-from optvb.tabular.findings import Finding, findings_of
 from optvb.tabular.options import TableRequest
 from optvb.tabular.registration import arms_of, load_with_data
-from optvb.tabular.report import AnalysisReport
+from optvb.tabular.report import AnalysisReport, ReportedEstimate, findings_of
 from optvb.tabular.review import review_table
 from optvb.tabular.rivals import cluster_rival
 from optvb.tabular.values import Held
@@ -59,7 +58,7 @@ def analyze_table(request: TableRequest) -> AnalysisReport:
 
 def _with_new_bounds(
     request: TableRequest, table: Table, experiment: Randomization | None
-) -> Iterator[Finding]:
+) -> Iterator[ReportedEstimate]:
     ids = row_ids(request, table) if experiment is None else matched(request, table, experiment)
     data = recipes.measurements(request, table, ids, experiment and experiment.design.labels)
     experiment = experiment or observed(request, table, ids)
@@ -72,16 +71,16 @@ def _with_new_bounds(
         data = data.with_attrition(experiment.arms)
     in_full = len(analyses) == 1 and not request.wants_table
     for analysis, z in analyses:
-        subject = concerning(f"contrast {analysis.title}") if len(analyses) > 1 else nullcontext()
-        with subject, recipes.unexposable_remedy():
-            own = replace(data, assignment=np.asarray(z))
-            found = _findings(analysis, own, str(experiment), in_full)
+        with concerning(f"contrast {analysis.title}") if len(analyses) > 1 else nullcontext():
+            found = _findings(
+                analysis, replace(data, assignment=np.asarray(z)), str(experiment), in_full
+            )
         yield from found
 
 
 def _with_saved_bound(
     request: TableRequest, table: Table, experiment: Randomization | None
-) -> Iterator[Finding]:
+) -> Iterator[ReportedEstimate]:
     fixed = [*_ASKING, "constraints", "draws", "seed", *DECLARING, *mappings.MAPPING_OPTIONS]
     request.refuse(fixed, f"{option('bound')} has fixed the design and the question")
     bound, z = load_with_data(request, table, experiment)
@@ -100,7 +99,9 @@ def _with_saved_bound(
         yield replace(finding, setting=replace(finding.setting, fingerprint=fingerprint))
 
 
-def _findings(analysis: Analysis, data: Measurements, design: str, in_full: bool) -> list[Finding]:
+def _findings(
+    analysis: Analysis, data: Measurements, design: str, in_full: bool
+) -> list[ReportedEstimate]:
     """`in_full` says that there is only one, which has room for the analyses that it rivals."""
     estimates = carry_out(analysis, data)
     found = [x for each in estimates for x in findings_of(analysis, data, each, design)]
@@ -109,7 +110,9 @@ def _findings(analysis: Analysis, data: Measurements, design: str, in_full: bool
     return found
 
 
-def _with_rivals(finding: Finding, problem: Problem, data: Measurements) -> Finding:
+def _with_rivals(
+    finding: ReportedEstimate, problem: Problem, data: Measurements
+) -> ReportedEstimate:
     """Add the same effect under the Aronow–Samii bound, and by the usual analysis of clusters."""
     result = finding.result
     observations = data.outcomes[result.outcome], data.assignment

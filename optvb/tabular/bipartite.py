@@ -19,8 +19,8 @@ from optvb.io.edges import read_weights
 from optvb.io.table import Table
 from optvb.tabular import recipes, sources
 from optvb.tabular.experiment import Randomization, matched, observed
-from optvb.tabular.findings import Assumptions, EstimandWording, Finding
 from optvb.tabular.options import TableRequest
+from optvb.tabular.report import Assumptions, EstimandWording, ReportedEstimate
 from optvb.tabular.review import review_table
 
 _EXPOSURE = "the weighted share of a unit's targets that are treated"
@@ -28,7 +28,8 @@ _EXPOSURE = "the weighted share of a unit's targets that are treated"
 
 def findings(
     request: TableRequest, table: Table, experiment: Randomization | None
-) -> Iterator[Finding]:
+) -> Iterator[ReportedEstimate]:
+    """The effect on each outcome, within each subgroup if there are any."""
     reason = "a bipartite experiment estimates effects, and no mean under control to divide by"
     request.refuse(["relative", "denominator", "take_up"], reason)
     experiment = _treated_side(request, experiment)
@@ -62,7 +63,7 @@ def findings(
         results = market.by(subgroups) if subgroups else [(None, False, market.overall())]
         for subgroup, is_difference, result in results:
             own = replace(own, adjusted_for=list(result.adjusted_for) or own.adjusted_for)
-            yield Finding(
+            yield ReportedEstimate(
                 own,
                 result,
                 None,

@@ -1,8 +1,10 @@
 """How treatment was, or will be, assigned: from columns, from options or from a record."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +13,15 @@ import pandas as pd
 import designs
 from designs.arrays import Ints
 from designs.design import Design
-from designs.errors import InputError, counted, listing
+from designs.errors import InputError, counted, listing, show
+from designs.inputs import Groups
 from designs.messages import option
 from optvb.errors import warn
 from optvb.io.columns import Arms, find_arms, match_ids, read_arms, read_ids, starts_with_control
 from optvb.io.record import DesignRecord
 from optvb.io.spelling import fold
 from optvb.io.table import Table
-from optvb.tabular import methods, periods, saturations
+from optvb.tabular import methods, periods, sources
 from optvb.tabular.factorial import Factorial
 from optvb.tabular.options import TableRequest
 from optvb.tabular.sources import Subjects, column_names, not_binary, open_table
@@ -54,7 +57,7 @@ def observed(request: TableRequest, table: Table, ids: pd.Index) -> Randomizatio
     """Bernoulli if `p` says so, and otherwise the design with the observed arm sizes."""
     if request.group or request.saturation:
         subjects = Subjects.read(request, table, ids)
-        design, names, z = saturations.observed(request, table, treatment_column(request), subjects)
+        design, names, z = _observed_stages(request, table, treatment_column(request), subjects)
         how = "assumed from the observed counts and shares"
         return Randomization(design, names, False, z, _source(request, how))
     arms, factorial = _treatments(request, table)
@@ -110,7 +113,7 @@ def planned(request: TableRequest, subjects: Subjects) -> Randomization:
     design = methods.design_for(request, subjects)
     if request.group:
         request.refuse(["saturation"], f"it needs {option('treatment')}")
-        arms = saturations.planned_arms(request)
+        arms = _planned_stages(request)
         return Randomization(design, arms, False, None, _source(request, "as planned"))
     arms = list(request.arms) or [str(arm) for arm in range(design.arms)]
     if len({fold(name) for name in arms}) != len(arms) or len(arms) != design.arms:
@@ -152,7 +155,7 @@ def _of_object(request: TableRequest, held: Held, table: Table) -> Randomization
     binary = design.arms == 2 and arms.binary
     names = arms.names if binary or factorial else [str(arm) for arm in range(design.arms)]
     if request.saturation and (second := design.structure.second):
-        names = saturations.arm_names([str(s) for s in range(second.design.arms)])
+        names = _staged_arms([str(s) for s in range(second.design.arms)])
     if factorial is None:
         z = pd.Series(assigned(request, table, treatment_column(request), design, names, held), ids)
     elif len(names) == design.arms:
@@ -177,7 +180,7 @@ def assigned(
 ) -> Ints:
     """Each row's arm, among those of a known design. `drawn` has the recorded ones, if any are."""
     if design.structure.second:
-        return saturations.find_assigned(request, table, column, arms, str(whose), drawn)
+        return _assigned_stages(request, table, column, arms, str(whose), drawn)
     request.refuse(["saturation"], f"the design of {whose} does not have two stages")
     return find_arms(table, column, arms, str(whose))
 
@@ -237,6 +240,7 @@ def matched(request: TableRequest, table: Table, experiment: Randomization) -> p
 
 
 def treatment_column(request: TableRequest) -> str:
+    """The column of assigned arms, which the user must have named."""
     if request.treatment is None:
         raise InputError(
             f"The assignment is missing. Give {option('treatment', 'COL')}, or "
@@ -295,3 +299,99 @@ def _departure(
 def _source(request: TableRequest, how: str) -> str:
     columns = {"blocks": request.block, "clusters": request.cluster, "groups": request.group}
     return "; ".join([*(f"{role} from {name!r}" for role, name in columns.items() if name), how])
+
+
+# In two stages, one column holds the treatment and another the saturation.
+
+
+def _staged_arms(saturations: Sequence[str]) -> list[str]:
+    """The names of the arms 2s and 2s + 1 of each saturation s."""
+    return [f"{own}:{name}" for name in saturations for own in ("control", "treated")]
+
+
+def _planned_stages(request: TableRequest) -> list[str]:
+    """Two saturations are low and high, and more go by their shares, unless the user names them."""
+    shares = [float(Fraction(share)) for share in request.shares]
+    names = list(request.arms) or [f"{share:g}" for share in shares]
+    if not request.arms and len(names) == 2 and names[0] != names[1]:
+        names = ["low", "high"] if shares[0] < shares[1] else ["high", "low"]
+    if len(set(map(fold, names))) != len(shares) or len(names) != len(shares):
+        raise InputError(
+            f"The saturations are named {listing(names)}. Give {len(shares)} different "
+            f"names with {option('arms')}, in the order of {option('shares')}."
+        )
+    return _staged_arms(names)
+
+
+def _observed_stages(
+    request: TableRequest, table: Table, column: str, subjects: Subjects
+) -> tuple[Design, list[str], pd.Series]:
+    """The design with the observed counts, the names of its arms, and the assignment.
+
+    Saturations are numbered from the lowest share up.
+    """
+    if request.group is None or request.saturation is None:
+        raise InputError(
+            f"Two stages need both {option('group', 'COL')}, for each unit's group, and "
+            f"{option('saturation', 'COL')}, for the saturation that the group was assigned."
+        )
+    request.refuse(["cluster", "length"], f"{option('group')} declares a two-stage design")
+    treated = read_arms(table, column)
+    if not treated.binary:
+        raise not_binary("group", treated.names)
+    codes, names = pd.factorize(table.labels(request.saturation), sort=True)
+    groups = sources.groups(table, request.group)
+    _require_constant(table, Groups.parse(groups, option("group")), codes, names)
+    shares = np.bincount(codes, treated.codes) / np.bincount(codes)
+    order = np.argsort(shares, kind="stable")
+    z = pd.Series(2 * np.argsort(order)[codes] + treated.codes, subjects.ids)
+    design = designs.TwoStage.from_assignment(z, groups.to_numpy(), blocks=subjects.blocks)
+    if request.p is not None:
+        if isinstance(request.p, str) or len(names) > 2 or request.block:
+            raise InputError(
+                f"In two stages, {option('p')} is every group's chance of the higher of two "
+                "saturations. Give one number and no blocks, or leave it out."
+            )
+        design.design = designs.Bernoulli(design.design.n, request.p)
+    return design, _staged_arms(names[order]), z
+
+
+def _assigned_stages(
+    request: TableRequest,
+    table: Table,
+    column: str,
+    arms: list[str],
+    whose: str,
+    drawn: Ints | None,
+) -> Ints:
+    """Each row's arm in a known two-stage design. `drawn` has the recorded arms, if any are."""
+    treated = read_arms(table, column)
+    if request.saturation is None and not treated.binary:
+        return find_arms(table, column, arms, whose)
+    if not treated.binary:
+        raise not_binary("saturation", treated.names)
+    if request.saturation is not None:
+        named = arms[0].startswith("control:")
+        names = [arm.removeprefix("control:") for arm in arms[::2]]
+        names = names if named else list(map(str, range(len(names))))
+        return 2 * find_arms(table, request.saturation, names, whose) + treated.codes
+    if drawn is None:
+        raise InputError(f"{whose} has two stages. Give {option('saturation', 'COL')} too.")
+    return drawn - drawn % 2 + treated.codes
+
+
+def _require_constant(table: Table, groups: Groups, codes: Ints, names: pd.Index) -> None:
+    first = groups.first_members[groups.codes]
+    if (differing := np.flatnonzero(codes != codes[first])).size:
+        row = differing[0]
+        raise InputError(
+            f"{table.where(table.rows[row])}: the saturation varies within group "
+            f"{show(groups.names[groups.codes[row]])}. It is {names[codes[row]]!r} here, but "
+            f"{names[codes[first[row]]]!r} on {table.noun} {table.rows[first[row]]}. Correct it, "
+            "or make the groups' labels unique if they start again in each block."
+        )
+    if len(names) < 2:
+        raise InputError(
+            f"{table.place}: every group has the saturation {names[0]!r}, so there is only one "
+            f"stage. Declare the groups with {option('block')} in place of {option('group')}."
+        )

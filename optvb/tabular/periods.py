@@ -25,6 +25,7 @@ def columns(request: TableRequest, table: Table) -> tuple[pd.Series, pd.Series |
 
 
 def timeline_of(request: TableRequest, table: Table) -> Timeline:
+    """When each row of the table was observed."""
     return Timeline.parse(*columns(request, table))[0]
 
 

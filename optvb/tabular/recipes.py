@@ -1,7 +1,5 @@
 """From a table and its options to an `Analysis` for each contrast, and to its `Measurements`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -14,7 +12,6 @@ from designs.inputs import match_labels
 from designs.messages import option
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis, NamedQuestion
-from optvb.errors import UnexposableError
 from optvb.estimators.linear import as_estimator
 from optvb.io.columns import read_mask
 from optvb.io.table import Table
@@ -85,21 +82,6 @@ def measurements(
         lambda bad: table.where(table.rows[order[bad].min()]),
         str if len(request.outcome) > 1 else None,
     )
-
-
-@contextmanager
-def unexposable_remedy() -> Iterator[None]:
-    """Say how a table leaves out the units that can never get a contrasted exposure."""
-    try:
-        yield
-    except UnexposableError as error:
-        if not error.cause:
-            raise
-        raise UnexposableError(
-            f"{error.cause} Add {option('drop_unexposable', True)} to estimate the effect on the "
-            "other units; the ones left out still count in the design, and still expose their "
-            "neighbours."
-        ) from None
 
 
 def read_adjustment(request: TableRequest, table: Table, ids: pd.Index) -> pd.DataFrame | None:

@@ -24,9 +24,9 @@ from optvb.tabular.experiment import (
     planned,
     treatment_column,
 )
-from optvb.tabular.findings import Assumptions
 from optvb.tabular.options import TableRequest
-from optvb.tabular.recipes import analyses, unexposable_remedy
+from optvb.tabular.recipes import analyses
+from optvb.tabular.report import Assumptions
 from optvb.tabular.review import review_table
 from optvb.tabular.sources import Subjects
 from optvb.tabular.values import Held
@@ -40,8 +40,7 @@ def choose_bound(request: TableRequest) -> tuple[Bound, Assumptions, Analysis]:
     if others:
         raise InputError("A bound is for one contrast. Run the command once for each.")
     notes = {"arms": experiment.arms, "id_column": request.id_column(experiment.id_column)}
-    with unexposable_remedy():
-        problem = analysis.problem()
+    problem = analysis.problem()
     bound = with_notes(analysis.bound(problem), notes)
     return bound, Assumptions.of(problem, str(experiment)), analysis
 

@@ -86,6 +86,7 @@ def open_table(
 
 
 def open_units(request: TableRequest) -> Table:
+    """The table with a row for each unit, once the options for reading it make sense."""
     assert request.units is not None
     if request.edges is None:
         request.refuse([*ENDS, "undirected"], f"there are no {option('edges')}")
@@ -168,6 +169,7 @@ def outcome_columns(request: TableRequest, table: Table) -> tuple[str, ...]:
 
 
 def covariates(request: TableRequest, table: Table, ids: pd.Index) -> pd.DataFrame | None:
+    """The covariates that the request names, by id, or None if it names none."""
     if not (request.covariates or request.categorical):
         request.refuse(["fill_missing"], f"there are no {option('covariates')}")
         return None
