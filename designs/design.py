@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,6 @@ from designs.memory import require_memory
 from designs.renamed import keep_earlier_names
 from designs.structure import Strata as Strata
 from designs.structure import Structure
-
-if TYPE_CHECKING:
-    from designs.exposures.mappings import Exposure
-    from designs.exposures.probabilities import ExposureProbabilities
 
 
 @keep_earlier_names
@@ -238,7 +234,7 @@ class Design(ABC):
         """
         return None
 
-    def exact_probabilities(self, exposure: "Exposure") -> "ExposureProbabilities | None":
+    def exact_probabilities(self, exposure: Any) -> Any:
         """Give a formula for exposure probabilities that does not follow from `structure`.
 
         Parameters

@@ -9,8 +9,6 @@ C = TypeVar("C", bound=type)
 _RENAMED = {
     "_known": "known_covariates",
     "_objection": "why_impossible",
-    "_caveat": "caveat",
-    "_exchangeable": "is_exchangeable",
     "_unbalanced": "without_balancing",
     "_lost_covariates": "lost_covariates",
     "_codes": "level_codes",

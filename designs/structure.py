@@ -12,7 +12,7 @@ import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
@@ -20,9 +20,6 @@ from scipy.special import gammaln
 from designs.arrays import Floats, Ints
 from designs.inputs import Groups
 from designs.timeline import Timeline
-
-if TYPE_CHECKING:
-    from designs.design import Design
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,8 @@ class Grouping:
 
     groups: Groups
     """Each unit's group, as a unit of `design`."""
-    design: "Design"
+    design: Any
+    """The `Design` over the groups."""
 
     @property
     def strata(self) -> Strata | None:
@@ -118,6 +116,9 @@ class Structure:
         The groups and their own design, if every unit gets the arm of its group.
     timeline : Timeline, optional
         When each unit was observed, if the units are periods.
+    is_from_counts : bool, default False
+        Whether the design is no more than its blocks, its clusters and the size of each arm in each
+        block, so that `from_assignment` could rebuild it.
 
     Examples
     --------
@@ -130,6 +131,7 @@ class Structure:
     second: SecondStage | None = None
     grouping: Grouping | None = None
     timeline: Timeline | None = None
+    is_from_counts: bool = False
 
     @property
     def classical(self) -> Strata | None:

@@ -90,7 +90,8 @@ class Clustered(Design):
     @cached_property
     def structure(self) -> Structure:
         grouping = Grouping(self._groups, self.design)
-        return Structure(grouping.strata, grouping=grouping, timeline=self._timeline)
+        is_from_counts = self.design.structure.is_from_counts and self.design.clusters is None
+        return Structure(grouping.strata, None, grouping, self._timeline, is_from_counts)
 
     def known_covariates(self) -> Known:
         known = [term.take(self._groups.codes) for term in self.design.known_covariates()]

@@ -68,7 +68,7 @@ class CarryoverExposure(GlobalExposure):
         super().__init__(_graph_of_lags(timeline, lags))
         self.lags = lags
         self.labels = labels
-        self.timeline = self._timeline = timeline
+        self.timeline = timeline
 
     @property
     def _options(self) -> dict[str, Any]:

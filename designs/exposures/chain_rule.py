@@ -13,8 +13,8 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.compiling import compiled, inner
-from designs.exposures.closed_form import ANY, NONE, SOME
 from designs.exposures.probabilities import TINY
+from designs.exposures.rules import ANY, NONE, SOME
 
 _FREE = -1
 _SAFE_DIFFERENCE = 1e-3

@@ -5,7 +5,7 @@ from typing import Any
 from designs.arrays import Seed
 from designs.design import Design
 from designs.errors import InputError
-from designs.exposures.leftovers import LeftoverProbabilities
+from designs.exposures.closed_form import LeftoverProbabilities
 from designs.exposures.mappings import Exposure, OwnArm, exposure_for
 from designs.exposures.probabilities import ExposureProbabilities
 from designs.exposures.tabulated import TabulatedProbabilities

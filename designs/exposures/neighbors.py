@@ -6,8 +6,9 @@ import numpy as np
 
 from designs.arrays import Ints
 from designs.errors import InputError, show
-from designs.exposures.closed_form import ANY, NONE, SOME, NeighborProbabilities
+from designs.exposures.closed_form import NeighborProbabilities
 from designs.exposures.network import NetworkExposure
+from designs.exposures.rules import ANY, NONE, SOME
 from designs.structure import Strata
 
 RULES = {

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from designs.arrays import Bools, Ints
 
+ANY, NONE, SOME = 0, 1, 2
+"""What a level asks of a unit's neighbours: nothing, that none is treated, that some are."""
+
 NO_LIMIT = 2**31
 """An upper limit that no count of neighbours reaches."""
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from designs.arrays import Bools, Ints, one_hot
-from designs.design import Strata
 from designs.exposures.rules import Rules
 from designs.inputs import joint_codes
+from designs.structure import Strata
 
 _LONGEST_TABLE = 512
 """A unit whose clusters can be assigned in more ways than this is given no twin."""

@@ -9,7 +9,6 @@ from designs.arrays import Bools, Ints
 from designs.design import Design
 from designs.errors import InputError, counted
 from designs.inputs import Groups
-from designs.known import Columns
 
 ASSUMPTION = (
     "This assumes that treatment does not change whose outcome is missing. The effect is that on "
@@ -51,15 +50,9 @@ def given_counts(design: Design, assignment: Ints, absent: Bools) -> Design:
     which they did get would bias the estimate. `absent` is in the design's order.
     """
     strata = design.structure.classical
-    grouping = design.structure.grouping
     # Any other design has a restriction, or knows something, that the new blocks would lose.
-    inner = grouping.design if grouping else design
-    if type(inner) not in (designs.Complete, designs.Blocked) or any(
-        isinstance(term, Columns) for term in inner.known_covariates()
-    ):
+    if not (design.structure.is_from_counts and strata) or strata.arm_sizes is None:
         return design
-    assert strata is not None
-    assert strata.arm_sizes is not None
     gone = np.bincount(strata.cluster, ~absent) == 0
     smallest = np.where(strata.arm_sizes > 0, strata.arm_sizes, design.n).min(axis=1)
     splits = np.bincount(strata.stratum, gone) < smallest

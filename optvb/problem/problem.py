@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, wraps
+from inspect import signature
 from numbers import Real
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from designs.sweep import Sweep
 from optvb.advice.problem import ESTIMAND, MOMENTS
 from optvb.certificate import Provenance
 from optvb.display.card import Card, Displayed
-from optvb.errors import UnexposableError
+from optvb.errors import UnexposableError, require_known
 from optvb.estimators.adjusted import DesignAdjusted
 from optvb.estimators.assisted import ModelAssisted
 from optvb.estimators.base import Estimator
@@ -32,6 +33,19 @@ from optvb.matrices import BlockMatrix, Matrix
 from optvb.problem import given, moments
 from optvb.problem.adjustment import adjusted, knows_only_levels, stand_in
 from optvb.problem.experiment import Experiment
+
+P = ParamSpec("P")
+
+
+def _refusing_unknown(constructor: Callable[P, None]) -> Callable[P, None]:
+    """Refuse an unknown keyword with the nearest known one, and keep the signature."""
+
+    @wraps(constructor)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> None:
+        require_known("Problem", keywords, list(signature(constructor).parameters)[1:])
+        constructor(*arguments, **keywords)
+
+    return checked
 
 
 class Problem(Displayed):
@@ -124,6 +138,7 @@ class Problem(Displayed):
     _multiplicity: Ints | int = 1
     """How many outcomes each entry stands for, in a problem whose twins have been merged."""
 
+    @_refusing_unknown
     def __init__(
         self,
         design: Design,

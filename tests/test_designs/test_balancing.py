@@ -279,8 +279,8 @@ def test_a_strict_rule_leaves_few_assignments_even_where_they_are_not_listed(mon
     strict, loose = (
         Rerandomized(designs.Complete(12, 6), X[:12], acceptance=count / 924) for count in (20, 40)
     )
-    assert "only 20 equally likely assignments" in strict._caveat
-    assert loose._caveat is None
+    assert "only 20 equally likely assignments" in strict.caveat
+    assert loose.caveat is None
 
 
 def test_drawing_gives_up_rather_than_hang():

@@ -158,7 +158,7 @@ def test_it_is_an_independent_cluster_design():
     plain = designs.Clustered(design.clusters, designs.Bernoulli(design.clusters.max() + 1, 0.3))
     assert 1 < plain.design.n < 9
     assert np.array_equal(design.sample(20, rng=1), plain.sample(20, rng=1))
-    assert np.array_equal(design._strata().cluster, design.clusters)
+    assert np.array_equal(design.structure.classical.cluster, design.clusters)
 
 
 def test_a_network_with_isolated_units_feeds_a_problem():

@@ -139,7 +139,7 @@ def test_an_export_keeps_the_caveat_of_a_design():
     design = designs.KernelAllocation(np.arange(8.0)[:, None], strategy="pure", rng=0)
     with pytest.warns(optvb.OptvbWarning):
         result = optvb.analyze(Y[:8], design.sample(rng=0), design, estimator="horvitz_thompson")
-    assert design._caveat in rendered(result.to_markdown()).text
+    assert design.caveat in rendered(result.to_markdown()).text
 
 
 def test_a_note_is_tied_to_its_own_rows():

@@ -241,7 +241,7 @@ def test_a_designs_own_caveat_is_passed_on():
     design = designs.KernelAllocation(np.arange(8.0)[:, None] ** 2, strategy="pure", rng=0)
     with pytest.warns(optvb.OptvbWarning) as caught:
         result = optvb.erl(np.arange(8), design.sample(rng=0), design, np.eye(8))
-    assert result.certificate.notes[0] == str(caught[0].message) == design._caveat
+    assert result.certificate.notes[0] == str(caught[0].message) == design.caveat
 
 
 W = random_weights(4, 3, 5)

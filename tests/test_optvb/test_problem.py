@@ -243,3 +243,10 @@ def test_drop_unexposable_keeps_the_chosen_units_that_can_get_both_exposures():
         covered(units=np.arange(6) % 4 == 0)
     with pytest.raises(optvb.InputError, match="drop_unexposable must be True or False"):
         optvb.Problem(design, drop_unexposable="yes")
+
+
+def test_an_unknown_keyword_is_refused_with_the_nearest_known_one():
+    with pytest.raises(TypeError, match=r"Problem.. has no keyword 'covariate'.*'covariates'"):
+        optvb.Problem(designs.Complete(4), covariate=[1, 2, 3, 4])
+    with pytest.raises(optvb.InputError, match=r"no keyword 'by'\. Choose from"):
+        optvb.Problem(design=designs.Complete(4), by=[1, 2, 1, 2])

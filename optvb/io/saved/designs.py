@@ -15,8 +15,7 @@ from designs.classical.bernoulli import Bernoulli
 from designs.classical.clustered import Clustered
 from designs.classical.custom import Custom
 from designs.classical.enumerated import Enumerated
-from designs.classical.fixed import Blocked, Complete, FixedSizes, Paired
-from designs.classical.leftovers import BlockedShares
+from designs.classical.fixed import Blocked, BlockedShares, Complete, FixedSizes, Paired
 from designs.classical.two_stage import TwoStage
 from designs.design import Design
 from designs.errors import InputError
