@@ -96,22 +96,31 @@ def every_cell(seeds: int) -> Iterator[Cell]:
 
 
 def is_screened(cell: Cell) -> bool:
-    """Whether a cell is in the default run, which is a seeded sample of the costly ones."""
-    main = cell.estimator in MAIN
-    base = cell.growth == "base"
-    if cell.population == "bias":
-        return True
+    """Whether a cell is in the default run, which takes a seeded sample of the costly ones."""
+    return seeded(*cell).random() < _sampled_share(cell)
+
+
+def _sampled_share(cell: Cell) -> float:
+    is_main = cell.estimator in MAIN
+    is_plain = is_main and cell.estimator != WITH_COVARIATES
+    is_first = not cell.population.endswith("-2")
+    if cell.family == "bias":
+        return 1
+    if cell.growth != "base":
+        if cell.question != "effect":
+            return 0.01 * is_main
+        if cell.family in ("rare", "skewed", "binary"):
+            return 0.02 * (cell.family == "binary" and cell.estimator.endswith("logistic"))
+        if is_plain and (cell.family == "worst" or cell.estimator == "adjusted") and is_first:
+            return 1
+        return 0.15 if is_main else 0.015
     if cell.question != "effect":
-        share = (0.08 if base else 0.015) if main else 0.005 * base
-    elif cell.population.startswith(("rare", "skewed")):
-        share = float(base and cell.estimator in ("hajek", "erl", "adjusted")) / 2
-    elif cell.family == "binary" and not cell.estimator.endswith("logistic"):
-        share = 0.25 * (base and main)
-    elif main:
-        share = float(base or not cell.population.endswith("-2"))
-    else:
-        share = float(base and not cell.population.endswith("-2")) or 0.03
-    return seeded(*cell).random() < share
+        return 0.06 if is_main else 0.004
+    if cell.family in ("rare", "skewed"):
+        return is_plain * (0.5 if cell.family == "rare" else 0.2)
+    if cell.family == "binary" and not cell.estimator.endswith("logistic"):
+        return 0.25 * is_main
+    return 1 if is_main or is_first else 0.03
 
 
 @lru_cache(maxsize=1)
