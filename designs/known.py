@@ -37,6 +37,10 @@ class Columns:
     """What completes "adjusted for", such as "the number of neighbours"."""
     balanced: bool = False
     """Whether the design balances them. Then each arm gets its own slopes, if there is room."""
+    count: bool = False
+    """Whether it is one column of counts, on which levels and effects often depend in a curve."""
+    cycle: bool = False
+    """Whether the columns are the waves of a cycle, in pairs from the longest wave down."""
 
     def take(self, rows: Ints) -> Self:
         """The same for units that each follow one of these rows, as they follow their cluster."""

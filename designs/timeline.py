@@ -118,10 +118,10 @@ class Timeline:
         days = (clock.max() - clock.min()) / _DAY
         time_of_day = np.asarray((clock - clock.normalize()) / _DAY)
         if days >= 1 and (waves := _waves(time_of_day, max(terms, 1))).size:
-            known.append(Columns(waves, "the time of day"))
+            known.append(Columns(waves, "the time of day", cycle=True))
         weekday = np.asarray(clock.day_of_week) / 7
         if 13 <= days <= self.steps.max() and (waves := _waves(weekday, max(terms // 2, 1))).size:
-            known.append(Columns(waves, "the day of the week"))
+            known.append(Columns(waves, "the day of the week", cycle=True))
         return known
 
     def __str__(self) -> str:

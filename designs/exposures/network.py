@@ -36,7 +36,7 @@ class NetworkExposure(Exposure):
 
     def known_covariates(self) -> Known:
         degrees = np.diff(self.adjacency.indptr).astype(float)
-        return [Columns(degrees[:, None], "the number of neighbours")]
+        return [Columns(degrees[:, None], "the number of neighbours", count=True)]
 
     def for_design(self, design: Design) -> "NetworkExposure":
         aligned = self

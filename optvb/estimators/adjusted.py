@@ -5,16 +5,23 @@ block, and the weights of each exposure within a block are scaled to sum to the 
 estimate is then the mean of the blocks' own effects, weighted by their sizes. Plain fixed effects
 weight them by their precision instead, and miss the average effect where both the effects and the
 probabilities differ by block.
+
+A level that is fitted from the very outcomes that it adjusts brings a bias, which more blocks do
+not average out. Two corrections remove it: `_unbiased_ratios` for blocks of unequal clusters, and
+`_leaving_series_out` for the periods that a switchback's series share. The slopes are few, so their
+bias vanishes as the experiment grows.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from designs.arrays import Floats, Ints, one_hot
+from designs.arrays import Bools, Floats, Ints, one_hot
+from designs.inputs import joint_codes
 from designs.memory import require_memory
 from designs.messages import option
-from optvb.estimators.absorbed import Absorbed, totals_by
+from optvb.estimators.absorbed import Absorbed, centred_on_both, group_totals, totals_by
 from optvb.estimators.base import Draws, Fit, Precision
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.model import slope_inverse
@@ -24,9 +31,25 @@ _UNMET = 1e-6
 """A larger gap between what the weights should sum to and what they do is not rounding."""
 
 
+@dataclass(frozen=True)
+class _Solution:
+    """The parts of a `Fit` that do not depend on the outcomes."""
+
+    weights: Floats
+    X: Floats
+    H: Floats
+    absorbed: Absorbed
+    crossed: tuple[Absorbed, ...]
+    centred: Callable[[Floats], Floats]
+    """Takes all the absorbed terms out of assignments by rows by entries."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DesignAdjusted(Regression):
-    """It is a mere name until `optvb.problem.adjustment` has told it what the design knows."""
+    """It is a mere name until `optvb.problem.adjustment` has told it what the design knows.
+
+    Its arrays run over the covered units.
+    """
 
     name: str = "adjusted"
     shared: bool = True
@@ -34,9 +57,21 @@ class DesignAdjusted(Regression):
     terms: tuple[str, ...] | None = None
     """What it adjusts for, in words. None until it has met a design."""
     groups: Ints | None = None
-    """Each covered unit's block, if blocks have levels of their own."""
+    """Each unit's block or series, if those have levels of their own."""
     emphasis: Floats | None = None
-    """Each covered unit's weight in the average effect, with mean one, if those differ."""
+    """Each unit's weight in the average effect, with mean one, if those differ."""
+    loose: Bools | None = None
+    """The units of blocks too small for a level, if they are too few to share one."""
+    clusters: Ints | None = None
+    """Each unit's cluster, if blocks hold clusters of unequal weight."""
+    times: Ints | None = None
+    """Each unit's period or run of periods, if those have levels that the series share."""
+    series: Ints | None = None
+    """Each unit's series, beside `times`."""
+    cycles: Floats | None = None
+    """Waves by units, if each of the `groups` has slopes of its own on them."""
+    uneven: bool = False
+    """Whether it has slopes on counts, whose largest values have much of the leverage."""
 
     uses_design = True
 
@@ -46,7 +81,6 @@ class DesignAdjusted(Regression):
 
     @property
     def block_count(self) -> int:
-        """How many levels are absorbed."""
         return 0 if self.groups is None else int(self.groups.max()) + 1
 
     def unit_weights(self, estimand: Estimand) -> Floats:
@@ -62,6 +96,14 @@ class DesignAdjusted(Regression):
             "equally, as by Imai, King and Nall (2009)"
         )
 
+    def has_ratio_bias(self, clusters: Ints, estimand: Estimand) -> bool:
+        """Whether the covered units' clusters, numbered from 0, differ in weight within a block."""
+        if self.groups is None or clusters.max() + 1 == len(clusters):
+            return False
+        shares = np.bincount(clusters, self.unit_weights(estimand))[clusters]
+        typical = (np.bincount(self.groups, shares) / np.bincount(self.groups))[self.groups]
+        return not np.allclose(shares, typical, rtol=1e-9, atol=0)
+
     def limiting_weights(self, estimand: Estimand) -> Floats:
         plain = estimand.inverse_weights
         return plain if self.emphasis is None else plain * self.emphasis
@@ -72,7 +114,7 @@ class DesignAdjusted(Regression):
         draws = Draws.of(estimand, exposures)
         if not draws.entries.size:
             return np.full(exposures.shape, np.nan)
-        found = self._within_blocks(draws)[0]
+        found = self._within_blocks(draws).weights
         weights = draws.by_unit(found)
         unmet = np.abs(found @ draws.indicators.T - estimand.coefficients).max(axis=1)
         weights[unmet > _UNMET * np.abs(estimand.coefficients).max()] = np.nan
@@ -80,94 +122,161 @@ class DesignAdjusted(Regression):
 
     def fit(self, draws: Draws, y: Floats, problem: Precision) -> Fit:
         if self.groups is None:
-            return super().fit(draws, y, problem)
-        weights, X, H, absorbed = self._within_blocks(draws)
+            return replace(super().fit(draws, y, problem), uneven=self.uneven)
+        found = self._within_blocks(draws)
         origins = draws.origins(y)
         y = draws.seen * (y - origins[:, draws.blocks])
-        effect = np.vecdot(weights, y) + origins @ draws.estimand.coefficients
-        within = absorbed.centred(y[:, None])
-        residuals = draws.seen * (within - np.vecdot(H, within)[:, None] @ X)[:, 0]
-        return Fit(effect, weights, residuals, X, H, absorbed).without_rounding(y)
+        effect = np.vecdot(found.weights, y) + origins @ draws.estimand.coefficients
+        within = found.centred(y[:, None])
+        residuals = draws.seen * (within - np.vecdot(found.H, within)[:, None] @ found.X)[:, 0]
+        fit = Fit(effect, found.weights, residuals, found.X, found.H, found.absorbed, found.crossed)
+        return replace(fit, uneven=self.uneven).without_rounding(y)
 
     def smoother(self, draws: Draws) -> tuple[Floats, Floats, Floats]:
-        """With an indicator for each block, as the sandwich estimators of variance expect."""
+        """With a column for each absorbed term, as the sandwich estimators of variance expect."""
         if self.groups is None:
             return super().smoother(draws)
+        found = self._within_blocks(draws)
+        columns = [each.spread(each.terms).T for each in (found.absorbed, *found.crossed)]
+        count = sum(rows.shape[0] for rows in columns)
         require_memory(
-            56.0 * draws.seen.size * self.block_count,
-            f"A sandwich estimator with {self.block_count:,} block indicators",
+            56.0 * draws.seen.size * count,
+            f"A sandwich estimator with {count:,} block indicators",
             f"Use the bound's own standard error, or {option('estimator', 'hajek')}.",
         )
-        weights, _, H, absorbed = self._within_blocks(draws)
-        Z = self.regressors(draws.estimand, draws.entries)[1:]
-        arms = len(draws.estimand.levels) - 1
-        # From the coefficients of regressors that were partialled out to those of Z itself.
-        H[:, :arms] -= (H[:, :arms] @ Z[arms:].T) @ H[:, arms:]
-        indicators = absorbed.members.T.toarray()
-        means = indicators * absorbed.shares[:, None]
-        means -= (means @ Z.T) @ H
-        return weights, np.vstack([Z, indicators]), np.hstack([H, means])
+        slopes = self.regressors(draws.estimand, draws.entries)[1:]
+        Z = np.vstack([slopes, *(rows.toarray() for rows in columns)])
+        masses = self._masses(draws)[1]
+        return found.weights, Z, _least_squares(Z[None], masses / len(draws.indicators), None)
 
     def review(self, draws: Draws, y: Floats) -> None:
         if self.groups is None or self.basis is None:
             return super().review(draws, y)
         estimand, levels = draws.estimand, len(draws.estimand.levels)
-        weights, X, H, absorbed = self._within_blocks(draws)
+        found = self._within_blocks(draws)
         # A covariate that the blocks determine loses its slope too, but that does no harm.
         slopes = self.regressors(estimand, draws.entries)[levels:]
-        unmet = self._wanted(estimand) - slopes @ weights[0]
+        unmet = self._wanted(estimand) - slopes @ found.weights[0]
         if np.abs(unmet).max(initial=0) > _UNMET * np.abs(estimand.coefficients).max():
             self.review_lost(draws, unmet[None])
-        own = absorbed.shares[0]
-        leverage = own + np.einsum("ij,ij->j", X[0], H[0])
+        own = found.absorbed.shares[0, 0]
+        leverage = own + np.einsum("ij,ij->j", found.X[0], found.H[0])
         return self.review_leverage(draws, np.where(own < 1, leverage, 0))
 
-    def _within_blocks(self, draws: Draws) -> tuple[Floats, Floats, Floats, Absorbed]:
-        """The weights, X and H of a `Fit`, by partialling out blocks, then exposures."""
+    def _within_blocks(self, draws: Draws) -> _Solution:
+        """By partialling out the absorbed terms, then the exposures."""
         assert self.groups is not None
         estimand, levels = draws.estimand, len(draws.estimand.levels)
         groups = self.groups[draws.covered]
-        masses = self._masses(draws, groups)
-        totals = totals_by(masses, one_hot(groups))
-        absorbed = Absorbed(groups, masses / np.where(totals > 0, totals, 1)[:, groups])
-        size = np.maximum(totals.sum(axis=1), np.finfo(float).tiny)
-        masses /= size[:, None]
+        inverse, scaled = self._masses(draws)
+        loose = np.zeros(len(groups), bool) if self.loose is None else self.loose[draws.covered]
+        stray = inverse * loose
+        inverse -= stray
+        scaled *= ~loose
+        masses = scaled / np.maximum(scaled.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+        own = absorbed = Absorbed.fitted(groups, masses)
+        crossed = []
+        if self.cycles is not None:
+            own = Absorbed.fitted(groups, masses, self.cycles[:, draws.covered])
+            crossed.append(own.without_levels())
+        if self.times is not None:
+            crossed.append(Absorbed.fitted(self.times[draws.covered], masses))
+
+        def centred(rows: Floats) -> Floats:
+            if self.loose is not None:
+                rows = rows - np.vecdot(rows, masses[:, None])[..., None]
+            if self.times is None:
+                return own.centred(rows)
+            return centred_on_both(rows, own, crossed[-1], masses)
+
+        coefficients = estimand.coefficients[draws.blocks]
+        weights = coefficients * stray
+        weights += (estimand.coefficients.sum() - weights.sum(axis=1, keepdims=True)) * masses
+        if self.clusters is not None:
+            weights += coefficients * self._unbiased_ratios(draws, inverse, scaled)
+        if crossed:
+            start = self._leaving_series_out(draws, coefficients * scaled, masses)
+            start /= np.where(masses > 0, masses, 1)
+            # Absorbed terms take more from the effect of a short series, which is given back.
+            kept = group_totals(masses * centred(start[:, None])[:, 0] * coefficients, groups)
+            due = group_totals(scaled * coefficients**2, groups)
+            start *= np.divide(due, kept, out=np.ones_like(due), where=kept > due / 2)
+            weights += masses * centred(start[:, None])[:, 0]
 
         Z = self.regressors(estimand, draws.entries)
-        X = absorbed.centred(Z[None, 1:])  # the blocks' levels stand in for the first intercept
+        X = centred(Z[None, 1:])  # the blocks' levels stand in for the first intercept
         arms, slopes = X[:, : levels - 1], X[:, levels - 1 :]
         to_arms = _least_squares(arms, masses, None)
         slopes -= (slopes @ to_arms.mT) @ arms
         to_slopes = _least_squares(slopes, masses, self.metric(levels))
-
-        weights = estimand.coefficients.sum() * masses
         for rows, wanted, H in (
             (Z[1:levels], estimand.coefficients[1:], to_arms),
             (Z[levels:], self._wanted(estimand), to_slopes),
         ):
             weights += ((wanted - weights @ rows.T)[:, None] @ H)[:, 0]
-        return weights, X, np.concatenate([to_arms, to_slopes], axis=1), absorbed
+        H = np.concatenate([to_arms, to_slopes], axis=1)
+        return _Solution(weights, X, H, absorbed, tuple(crossed), centred)
 
-    def _masses(self, draws: Draws, groups: Ints) -> Floats:
-        """Weights 1/π, scaled to the block's size wherever a block shows every exposure."""
+    def _masses(self, draws: Draws) -> tuple[Floats, Floats]:
+        """Weights 1/π, and the same scaled to the block's size where it shows every exposure."""
         assert self.groups is not None
         levels, due = len(draws.estimand.levels), self.unit_weights(draws.estimand)
         sizes = np.bincount(self.groups, due)
         masses = draws.seen * due[draws.covered] / draws.chances
-        cells = groups * levels + draws.blocks
+        cells = self.groups[draws.covered] * levels + draws.blocks
         totals = totals_by(masses, one_hot(cells, len(sizes) * levels))
         totals = totals.reshape(len(masses), len(sizes), levels)
         whole = (totals > 0).all(axis=2, keepdims=True)
         factors = np.divide(sizes[:, None], totals, out=np.ones_like(totals), where=whole)
-        return masses * factors.reshape(len(masses), -1)[:, cells]
+        return masses, masses * factors.reshape(len(masses), -1)[:, cells]
+
+    def _unbiased_ratios(self, draws: Draws, inverse: Floats, scaled: Floats) -> Floats:
+        """What turns each arm's ratio within a block into that of Hartley and Ross (1954).
+
+        Let a block have m clusters, k of them in the arm, and let t be a cluster's total of the
+        weights 1/π. Its mean outcome then gets an equal share of the block's size, plus
+        (1 − 1/m) k / (k − 1) times the gap between t and the arm's mean of t.
+        """
+        assert self.groups is not None
+        assert self.clusters is not None
+        levels = len(draws.estimand.levels)
+        groups = self.groups[draws.covered]
+        arms = groups * levels + draws.blocks
+        t = group_totals(inverse, self.clusters[draws.covered] * levels + draws.blocks)
+        within = inverse / np.where(t > 0, t, 1)
+        k = np.maximum(group_totals(within, arms).round(), 1)
+        m = np.bincount(self.groups, 1 / np.bincount(self.clusters)[self.clusters])[groups]
+        slope = (1 - 1 / m) * k / np.maximum(k - 1, 1)
+        means = group_totals(scaled, arms) / k + slope * (t - group_totals(inverse, arms) / k)
+        return within * means - scaled
+
+    def _leaving_series_out(self, draws: Draws, weights: Floats, masses: Floats) -> Floats:
+        """The weights, once each outcome is taken less the other series' mean at its time.
+
+        That mean is independent of the outcome's own exposure, so it brings no bias.
+        """
+        if self.times is None:
+            return weights
+        assert self.series is not None
+        times = self.times[draws.covered]
+        own = joint_codes(times, self.series[draws.covered])
+        total = group_totals(masses, times)
+        others = total - group_totals(masses, own)
+        passed = np.divide(weights, others, out=np.zeros_like(total), where=others > 1e-9 * total)
+        return weights - masses * (group_totals(passed, times) - group_totals(passed, own))
 
     def _wanted(self, estimand: Estimand) -> Floats:
         """What the weights must make of each slope's regressor: its mean in the contrast."""
         if self.basis is None:
             return np.zeros(0)
-        means = self.basis.values @ self.unit_weights(estimand)
-        each = np.outer(estimand.coefficients, means)
-        return each.sum(axis=0) if self.shared else each.ravel()
+        rows, users = self.slopes(len(estimand.levels))
+        return (self.basis.values @ self.unit_weights(estimand))[rows] * (
+            users @ estimand.coefficients
+        )
+
+
+class UncorrectedAdjusted(DesignAdjusted):
+    """The estimator as saved bounds of the first releases hold it, without the two corrections."""
 
 
 def _least_squares(X: Floats, masses: Floats, metric: Floats | None) -> Floats:

@@ -1,7 +1,7 @@
 """What every estimator can do, for many assignments at once."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Protocol
 
@@ -96,6 +96,10 @@ class Fit:
     H: Floats
     absorbed: Absorbed | None = None
     """The group means P that are taken out first, so that residuals move by (I − XᵀH)(I − P)δ."""
+    crossed: tuple[Absorbed, ...] = ()
+    """Further terms that are taken out with those, and are nearly orthogonal to them."""
+    uneven: bool = False
+    """Whether a few outcomes can have much of the leverage, which the variance must allow for."""
 
     @classmethod
     def linear(cls, draws: Draws, y: Floats, weights: Floats, X: Floats, H: Floats) -> "Fit":
@@ -117,16 +121,18 @@ class Fit:
     def __getitem__(self, draw: int) -> "Fit":
         arrays = self.effect, self.weights, self.residuals, self.X, self.H
         effect, weights, residuals, X, H = (values[draw] for values in arrays)
-        return Fit(effect, weights, residuals, X, H, self.absorbed and self.absorbed[draw])
+        absorbed = self.absorbed and self.absorbed[draw]
+        crossed = tuple(each[draw] for each in self.crossed)
+        return Fit(effect, weights, residuals, X, H, absorbed, crossed, self.uneven)
 
     def spelt_out(self) -> "Fit":
         """The same with an indicator for each absorbed group, which suits only few of them."""
         if self.absorbed is None:
             return self
         indicators = self.absorbed.members.T.toarray()
-        means = indicators * self.absorbed.shares[:, None]
+        means = indicators * self.absorbed.shares
         X = np.concatenate([self.X, np.broadcast_to(indicators, means.shape)], axis=1)
-        return Fit(self.effect, self.weights, self.residuals, X, np.hstack([self.H, means]))
+        return replace(self, X=X, H=np.hstack([self.H, means]), absorbed=None)
 
 
 class Precision(Protocol):

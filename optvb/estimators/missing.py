@@ -7,7 +7,7 @@ import pandas as pd
 
 from designs.covariates import as_table
 from designs.errors import InputError, show
-from designs.frames import is_arrow_frame
+from designs.frames import is_foreign
 from designs.inputs import labels_of
 
 
@@ -49,7 +49,7 @@ def fill_missing(covariates: Any) -> Any:
     filled = pd.concat([*columns, *marks.values()], axis=1)
     if (labels := labels_of(covariates)) is not None:
         return filled.set_axis(labels)
-    if is_arrow_frame(covariates):
+    if is_foreign(covariates):
         return _as_arrow(filled)
     return np.asarray(filled, float) if all(t.kind in "biuf" for t in filled.dtypes) else filled
 

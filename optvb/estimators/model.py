@@ -31,6 +31,8 @@ class WorkingModel(Linearizable):
     weighting: str
     """An outcome's weight in the regression: "one", "inverse" for 1/π or "odds" for 1/π − 1."""
     basis: Basis | None = None
+    own_slopes: int = 0
+    """How many of the first regressors have a slope for each exposure, though `shared`."""
 
     fits_model = True
 
@@ -41,12 +43,22 @@ class WorkingModel(Linearizable):
     def adjusted_for(self) -> tuple[str, ...]:
         return self.basis.columns if self.basis else ()
 
+    def slopes(self, levels: int) -> tuple[Ints, Bools]:
+        """Each slope's regressor in the basis, and slopes by exposures: which of those use it."""
+        assert self.basis is not None
+        count = len(self.basis.values)
+        separate = self.own_slopes if self.shared else count
+        rows = np.r_[np.tile(np.arange(separate), levels), np.arange(separate, count)]
+        own = np.eye(levels, dtype=bool).repeat(separate, axis=0)
+        return rows, np.vstack([own, np.ones((count - separate, levels), dtype=bool)])
+
     def metric(self, levels: int) -> Floats | None:
         """The size of the slopes as a quadratic form, measured on the user's own columns."""
         if self.basis is None:
             return None
-        loadings = self.basis.loadings
-        return np.kron(np.eye(1 if self.shared else levels), loadings @ loadings.T)
+        rows, users = self.slopes(levels)
+        loadings = self.basis.loadings[rows]
+        return (loadings @ loadings.T) * (1.0 * users @ users.T)
 
     def regressors(self, estimand: Estimand, entries: Ints) -> Floats:
         """Coefficients by entries: the intercepts, then the slopes."""
@@ -54,15 +66,15 @@ class WorkingModel(Linearizable):
         own = blocks == np.arange(len(estimand.levels))[:, None]
         if self.basis is None:
             return own.astype(float)
-        size = len(own) + len(self.basis.values) * (1 if self.shared else len(own))
+        rows, users = self.slopes(len(own))
+        size = len(own) + len(rows)
         require_memory(
             _COPIES * 8.0 * size * len(entries),
             f"A regression of {len(entries):,} outcomes on {size:,} columns",
             "Use fewer covariates or categories, or shared slopes, as "
             f"{option('estimator', 'wls')} has.",
         )
-        x = self.basis.values[:, covered]
-        return np.vstack([own, *([x] if self.shared else (x * row for row in own))])
+        return np.vstack([own, self.basis.values[:, covered][rows] * users[:, blocks]])
 
     def masses(self, chances: Floats) -> Floats:
         """The regression's weights."""
@@ -121,10 +133,12 @@ class WorkingModel(Linearizable):
     def culprits(self, estimand: Estimand, slopes: Floats) -> str:
         """'exposure 1, covariate 'a' is', for the exposure that most bears these rows of slopes."""
         assert self.basis is not None
-        parts = slopes.reshape(len(slopes), -1, len(self.basis.values))
+        rows, users = self.slopes(len(estimand.levels))
+        placed = users.T[:, :, None] * np.eye(len(self.basis.values))[rows]
+        parts = (slopes @ placed).swapaxes(0, 1)
         block = int(np.square(parts).sum(axis=(0, 2)).argmax())
         level = show(list(estimand.contrast)[block])
-        where = "each exposure" if self.shared else f"exposure {level}"
+        where = "each exposure" if self.shared and not self.own_slopes else f"exposure {level}"
         names = self.basis.involved(parts[:, block])
         return f"{where}, covariate{'s' * (len(names) > 1)} {listing(names)} " + (
             "are" if len(names) > 1 else "is"

@@ -1,6 +1,6 @@
 """The quadratic forms of many assignments at once, for problems small enough to hold densely."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,10 @@ class Forms:
     def __matmul__(self, right: Floats) -> Floats:
         scale = self.scale[:, None]
         return (_times(right.mT * scale, self.Q) * scale).mT
+
+    def scaled(self, factors: Floats) -> "Forms":
+        """Rows and columns times `factors`."""
+        return replace(self, scale=self.scale * factors)
 
     def diagonal(self) -> Floats:
         return np.linalg.diagonal(self.Q) * self.scale**2

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from designs.arrays import Floats, Ints, one_hot
 from optvb.estimators.absorbed import Absorbed, totals_by
-from optvb.estimators.base import Draws, Fit, Linearizable
+from optvb.estimators.base import Draws, Estimator, Fit
 from optvb.inference.calibration import calibrated_df
 from optvb.inference.forms import Forms
 from optvb.matrices import Form
@@ -21,6 +21,7 @@ from optvb.problem.experiment import Experiment
 _NO_INFORMATION = 1e-5
 """A smaller share of Q left in K is what an optimizer's tolerance leaves, not information."""
 _NEARLY_NORMAL = 100
+_MOST_LEVERAGE = 0.9
 _MOST_CALIBRATED = 4000
 
 
@@ -43,7 +44,7 @@ def unbiased_form(Q: Form | Forms, y: Floats) -> Variance:
     return Variance(value, np.full(value.shape, np.inf))
 
 
-def realized_scale(estimator: Linearizable, draws: Draws, fit: Fit) -> Floats:
+def realized_scale(estimator: Estimator, draws: Draws, fit: Fit) -> Floats:
     """Each seen entry's realized weight over its limiting weight, which rescales Q."""
     limit = estimator.limiting_weights(draws.estimand).ravel()[draws.entries]
     # Only a regression that misses the estimand can have a limit this near zero.
@@ -56,22 +57,27 @@ def residual_form(Q: Form | Forms, fit: Fit, experiment: Experiment, draws: Draw
 
     With K = MᵀQM and a working covariance Φ of the outcomes, it is eᵀQe · tr(QΦ) / tr(KΦ), on
     tr(KΦ)² / tr(KΦKΦ) degrees of freedom. Φ is the identity, or all ones within each cluster
-    (in two stages, within each arm of a group).
+    (in two stages, within each arm of a group). Where leverages are uneven, Q is first stretched in
+    both eᵀQe and K.
     """
-    swept = Q
-    if fit.absorbed is not None:
-        if isinstance(Q, Forms):
-            return residual_form(Q, fit.spelt_out(), experiment, draws)
+    units = experiment.estimand.units[draws.covered]
+    members = None
+    if experiment.clusters is not None:
+        members = _members(experiment.alike(units, draws.blocks))
+    plain = Q
+    swept = Q = Q.scaled(_stretch(fit, members)) if fit.uneven else Q
+    if fit.absorbed is not None and isinstance(Q, Forms):
+        fit = fit.spelt_out()
+    elif fit.absorbed is not None:
         swept = _swept(Q, fit.absorbed)
     W = (swept @ fit.X.mT).mT
     K = _Residualized(swept, fit.H, W - (W @ fit.X.mT) @ fit.H / 2, fit.weights)
-    units = experiment.estimand.units[draws.covered]
-    if experiment.clusters is None:
-        diagonal = Q.diagonal()
+    if members is None:
+        members = sparse.eye_array(len(units), format="csr") if fit.crossed else None
+        diagonal = plain.diagonal()
     else:
-        members = _members(experiment.alike(units, draws.blocks))
         K = K.summed(members)
-        diagonal = (K.Q if swept is Q else Q.collapsed(members)).diagonal()
+        diagonal = (K.Q if swept is plain else plain.collapsed(members)).diagonal()
     total = diagonal.sum(axis=-1)
     informative = np.minimum(total, K.trace) > _NO_INFORMATION * np.abs(diagonal).sum(axis=-1)
     trace = np.where(informative, K.trace, np.nan)
@@ -80,12 +86,38 @@ def residual_form(Q: Form | Forms, fit: Fit, experiment: Experiment, draws: Draw
         df = _among_clusters(K, df, len(experiment.estimand.levels))
     elif experiment.linked_blocks is not None:
         df = np.minimum(df, _among_blocks(K, fit, _members(experiment.linked_blocks[units])))
+    for factor in fit.crossed:
+        left = 1 - _absorbed_trace(plain, factor, members) / np.where(informative, total, np.nan)
+        trace = trace * left
+        df = np.maximum(df * left, 1)
     return Variance(quadratic_form(Q, fit.residuals) * total / trace, df)
+
+
+def _stretch(fit: Fit, members: sparse.csr_array | None) -> Floats:
+    """Factors that restore residuals of high leverage, as in HC3, or among clusters in CR2."""
+    leverage = np.einsum("...ij,...ij->...j", fit.X, fit.H)
+    if members is not None:
+        leverage = totals_by(leverage, members)[..., members.indices]
+    left = 1 - np.clip(leverage, 0, _MOST_LEVERAGE)
+    return 1 / left if members is None else 1 / np.sqrt(left)
+
+
+def _absorbed_trace(Q: Form | Forms, factor: Absorbed, members: sparse.csr_array) -> Floats:
+    """What the projection P = CUᵀ alone takes from tr(QΦ), for Φ = GGᵀ and G the `members`."""
+    if isinstance(Q, Forms):
+        whole = Form(sparse.csr_array(Q.Q))
+        each = (_absorbed_trace(whole.scaled(g), factor[k], members) for k, g in enumerate(Q.scale))
+        return np.fromiter(each, float)
+    C = factor.spread(factor.terms)
+    moved = factor.spread(factor.shares).T @ members
+    CQ = (Q @ C).T
+    return 2 * (CQ @ members).multiply(moved).sum() - (CQ @ C).multiply(moved @ moved.T).sum()
 
 
 def _swept(Q: Form, absorbed: Absorbed) -> Form:
     """(I − P)ᵀQ(I − P) for the projection P = CUᵀ onto group means, with sparse factors."""
-    C, U = absorbed.members, absorbed.averaging
+    C = absorbed.members
+    U = absorbed.spread(absorbed.shares)
     QC = sparse.csr_array(Q @ C)
     if np.abs(QC.data).max(initial=0) <= 1e-13 * np.abs(Q.diagonal()).max():
         return Q

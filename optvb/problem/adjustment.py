@@ -9,13 +9,14 @@ from designs.arrays import Bools, Floats, Ints
 from designs.balancing.scaling import centred, principal_axes
 from designs.design import Design
 from designs.errors import InputError, counted
-from designs.exposures.mappings import Exposure, OwnArm
+from designs.exposures.mappings import Exposure
 from designs.inputs import joint_codes
 from designs.known import Columns, Levels
 from designs.messages import option
 from optvb.estimators.adjusted import DesignAdjusted
 from optvb.estimators.basis import Basis
 from optvb.estimators.estimand import Estimand
+from optvb.problem import nuisance
 from optvb.problem.experiment import coarsest_clusters
 
 _AMPLE = 4
@@ -32,41 +33,54 @@ def adjusted(
     design: Design, exposure: Exposure, estimand: Estimand, covariates: Any = None
 ) -> DesignAdjusted:
     """The estimator for this experiment, with the user's covariates added if there are any."""
-    if design._lost_covariates and covariates is None:
+    if design.lost_covariates and covariates is None:
         raise InputError(
             "This design was matched on covariates, but an earlier release saved it without them. "
             f"Give them again with {option('covariates')}, so that "
             f"{option('estimator', 'adjusted')} can adjust for them."
         )
     known = _known(design, exposure)
-    own_arm = isinstance(exposure, OwnArm)
+    own_arm = not exposure.interferes
     clusters = coarsest_clusters(design)
     clusters = np.arange(design.n) if clusters is None else clusters
+    costs = nuisance.Costs.of(design, estimand, clusters, own_arm)
     levels = [term for term in known if isinstance(term, Levels)]
-    groups, emphasis, terms = _blocks(levels, clusters, estimand, own_arm)
+    model = _with_levels(levels, clusters, estimand, own_arm)
+    varying = [term.take(estimand.units) for term in known if isinstance(term, Columns)]
+    if timeline := exposure.timeline or design.structure.timeline:
+        model = nuisance.with_panel(model, timeline, design, estimand, varying, costs)
+        if model.times is not None:
+            varying = [term for term in varying if not _fixed_within(model.times, term.values)]
+        if model.groups is not None:
+            # Within a short series, the rows that are rarely exposed get too little weight.
+            chances = np.log(estimand.probabilities.prod(axis=0)).round(9)
+            varying.append(Columns(chances[:, None], "the chances of exposure", count=True))
+    else:
+        sizes = np.bincount(clusters)[clusters[estimand.units]].astype(float)
+        noun = "groups'" if design.structure.second else "clusters'"
+        varying.append(Columns(sizes[:, None], f"the {noun} sizes", count=True))
 
     counts = _expected_counts(clusters[estimand.units], estimand)
-    room = counts.sum() - (len(counts) if groups is None else groups.max() + len(counts))
-    varying = [term.take(estimand.units) for term in known if isinstance(term, Columns)]
-    columns = [_fitting(term, room) for term in varying if np.ptp(term.values, axis=0).any()]
+    room = counts.sum() - len(counts) - max(model.block_count - 1, 0)
+    varying = [term for term in varying if np.ptp(term.values, axis=0).any()]
+    curves = [nuisance.curve(term, costs, model.block_count) for term in varying if term.count]
+    curves.sort(key=lambda term: not term.count)  # the exposures' own slopes come first
+    columns = [*curves, *(_fitting(term, room) for term in varying if not term.count)]
     columns = [term for term in columns if term.values.size]
-    terms += [term.description for term in columns]
-    basis = None
-    if columns or covariates is not None:
-        basis = Basis.parse(covariates, estimand, design.n, columns)
-        terms += basis.given
-        basis = basis if len(basis.values) else None
-
-    slopes = 0 if basis is None else len(basis.values)
-    wanted = own_arm and (groups is None or any(term.balanced for term in columns))
+    terms = [*model.adjusted_for, *(term.description for term in columns)]
+    if not columns and covariates is None:
+        return model
+    basis = Basis.parse(covariates, estimand, design.n, columns)
+    model = replace(model, terms=(*terms, *basis.given), uneven=any(x.count for x in columns))
+    if not (slopes := len(basis.values)):
+        return model
+    wanted = own_arm and (model.groups is None or any(term.balanced for term in columns))
+    if covariates is None and len(columns) == len(curves):
+        wanted = False  # the curves have what they can afford
     affordable = counts.min() >= 2 * (slopes + 1) and room >= 2 * slopes * len(counts)
-    return DesignAdjusted(
-        shared=not (wanted and affordable),
-        basis=basis,
-        terms=tuple(terms),
-        groups=groups,
-        emphasis=emphasis,
-    )
+    after_curves = basis.loadings[:, sum(term.values.shape[1] for term in columns if term.count) :]
+    own_slopes = int((~after_curves.any(axis=1)).sum())
+    return replace(model, basis=basis, shared=not (wanted and affordable), own_slopes=own_slopes)
 
 
 def knows_only_levels(design: Design, exposure: Exposure) -> bool:
@@ -76,7 +90,7 @@ def knows_only_levels(design: Design, exposure: Exposure) -> bool:
 
 def _known(design: Design, exposure: Exposure) -> list[Levels | Columns]:
     # A switchback and its carryover both know the periods, which count once.
-    both = [*design._known(), *exposure._known()]
+    both = [*design.known_covariates(), *exposure.known_covariates()]
     return list({(x.noun if isinstance(x, Levels) else x.description): x for x in both}.values())
 
 
@@ -88,40 +102,45 @@ def stand_in(design: Design, exposure: Exposure, covered: Bools | None) -> Desig
     the walk. That spares a simulated covariance, whose size grows as the square of the units.
     """
     count = design.n if covered is None else covered.sum()
-    if not isinstance(exposure, OwnArm) or count <= max(_MOST_SIMULATED, design.n / 2):
+    if exposure.interferes or count <= max(_MOST_SIMULATED, design.n / 2):
         return None
-    plain = design._unbalanced()
-    return plain if plain is not design and plain._strata() is not None else None
+    plain = design.without_balancing()
+    return plain if plain is not design and plain.structure.classical else None
 
 
-def _blocks(
+def _with_levels(
     levels: list[Levels], clusters: Ints, estimand: Estimand, own_arm: bool
-) -> tuple[Ints | None, Floats | None, list[str]]:
-    """Each covered unit's group and its weight in the average effect, and those in words."""
+) -> DesignAdjusted:
+    """The estimator with a level for each block that can have one, and nothing else."""
     if not levels:
-        return None, None, []
+        return DesignAdjusted(terms=())
     first = levels[0]
     blocks = joint_codes(*(term.codes[estimand.units] for term in levels))
     members = joint_codes(blocks, clusters[estimand.units])
     fewest = np.zeros((blocks.max() + 1, len(estimand.levels)), dtype=np.int64)
-    if own_arm and len(levels) == 1 and first.fewest is not None:
+    exchangeable = own_arm and len(levels) == 1
+    if exchangeable and first.fewest is not None:
         fewest[blocks] = _fewest_covered(first, clusters, estimand)
     sure = fewest.min(axis=1) > 0
     kept = sure if sure.all() else sure | _are_ample(blocks, members, estimand)
 
     groups = np.where(kept[blocks], blocks, -1)
+    loose = None
+    words = f"{len(kept):,} {first.noun}"
     if kept.any() and not kept.all():
         groups = joint_codes(groups)
-        if not _are_ample(groups, members, estimand)[groups[~kept[blocks]][0]]:
-            # Too few are left for a group of their own, so they join the smallest block.
-            kept[np.where(kept, np.bincount(blocks), np.inf).argmin()] = False
-            groups = joint_codes(np.where(kept[blocks], blocks, -1))
-    if groups.max() < 1:
-        return None, None, []
-    words = f"{len(kept):,} {first.noun}"
-    if not kept.all():
-        words += f" ({(~kept).sum():,} small ones share a level)"
-    return groups, _emphasis(blocks, members, _are_small(fewest * kept[:, None])), [words]
+        if _are_ample(groups, members, estimand)[groups[~kept[blocks]][0]]:
+            words += f" ({(~kept).sum():,} small ones share a level)"
+        else:
+            loose = ~kept[blocks]
+            words += f" (the overall level serves {counted((~kept).sum(), 'small one')})"
+    if groups.max() < 1 + (loose is not None):
+        return DesignAdjusted(terms=())
+    emphasis = _emphasis(blocks, members, _are_small(fewest * kept[:, None]))
+    model = DesignAdjusted(terms=(words,), groups=groups, emphasis=emphasis, loose=loose)
+    if exchangeable and model.has_ratio_bias(members, estimand):
+        return replace(model, clusters=members)
+    return model
 
 
 def _are_small(fewest: Ints) -> Bools:
@@ -149,7 +168,9 @@ def _are_ample(groups: Ints, members: Ints, estimand: Estimand) -> Bools:
     """Whether each group's exposures are all worth enough outcomes, by Kish's effective size."""
     weights = np.bincount(members)[members] / estimand.probabilities
     squares = np.max([np.bincount(groups, row) for row in weights], axis=0)
-    return np.bincount(groups) ** 2 >= _AMPLE * (1 - 1e-9) * squares
+    # A block that misses an exposure drops out, which must get rarer as the blocks multiply.
+    ample = max(_AMPLE, np.log(len(squares)) / 2)
+    return np.bincount(groups) ** 2 >= ample * (1 - 1e-9) * squares
 
 
 def _emphasis(blocks: Ints, members: Ints, small: Bools) -> Floats | None:
@@ -160,6 +181,11 @@ def _emphasis(blocks: Ints, members: Ints, small: Bools) -> Floats | None:
     mean_size = np.bincount(blocks) / np.bincount(block)
     emphasis = np.where(small[block], mean_size[block] / sizes, 1.0)
     return None if (emphasis == 1).all() else emphasis[members]
+
+
+def _fixed_within(groups: Ints, values: Floats) -> bool:
+    """Whether columns vary only between groups, so that the groups' levels make them needless."""
+    return np.allclose(values, values[np.unique(groups, return_index=True)[1]][groups])
 
 
 def _expected_counts(clusters: Ints, estimand: Estimand) -> Floats:

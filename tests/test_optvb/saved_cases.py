@@ -154,6 +154,12 @@ CASES = {
         ),
         estimator="adjusted",
     ),
+    "corrected_adjusted": lambda: optimal(
+        designs.Clustered(
+            np.repeat(np.arange(16), np.arange(16) % 3 + 1), designs.Blocked(np.arange(16) // 4, 2)
+        ),
+        estimator="adjusted",
+    ),
     "exchangeable": exchangeable,
     "young": lambda: optvb.aronow_samii(ring(designs.Bernoulli(30, 0.3), min_joint=0.05)),
     "patched": lambda: optvb.optimize(ring(designs.Complete(30, 10)), solver="patches", n_jobs=1),

@@ -105,14 +105,21 @@ def test_any_contrast_of_several_arms_is_the_size_weighted_one(contrast):
 
 
 def test_in_pairs_of_clusters_it_is_imai_king_and_nalls_estimator():
+    """It is, once the outcomes have lost their slope on the clusters' sizes."""
     design, rng = paired_clusters(12, 0), np.random.default_rng(0)
     y, z = rng.normal(size=design.n), design.sample(rng=rng)
-    means = pd.Series(y).groupby([design.blocks, z]).mean().unstack()
+    size = np.bincount(design.clusters)[design.clusters]
     result = adjusted(y, z, design)
-    assert result.estimate == pytest.approx(
-        np.average(means[1] - means[0], weights=np.bincount(design.blocks))
-    )
+    assert result.estimate == pytest.approx(within_pairs(y, z, design.blocks, size))
     assert "Imai, King and Nall" in result.estimand
+
+
+def within_pairs(y, z, pairs, size):
+    """The intercept of the pairs' differences in outcome on those in size, weighted by units."""
+    means = pd.DataFrame({"y": y, "size": size}).groupby([pairs, z]).mean().unstack()
+    gaps = means.xs(1, axis=1, level=1) - means.xs(0, axis=1, level=1)
+    units = pd.Series(pairs).value_counts()[gaps.index]
+    return sm.WLS(gaps.y, sm.add_constant(gaps["size"]), units).fit().params["const"]
 
 
 def test_small_blocks_of_unequal_clusters_are_unbiased_for_the_stated_average():
@@ -130,13 +137,17 @@ def test_small_blocks_of_unequal_clusters_are_unbiased_for_the_stated_average():
     assert optvb.simulate(outcomes, bound, draws=100, rng=0).truth[0] == pytest.approx(stated)
 
 
-def test_on_a_network_it_is_wls_on_the_degree():
-    (degree, options), design = network(), designs.Bernoulli(90, 0.4)
+def test_on_a_network_each_exposure_has_its_own_curve_in_the_degree():
+    (degree, options), design = network(200), designs.Bernoulli(200, 0.4)
     rng = np.random.default_rng(0)
-    y, z = degree + rng.normal(size=90), design.sample(rng=rng)
+    y, z = degree + rng.normal(size=200), design.sample(rng=rng)
     result = adjusted(y, z, design, **options)
-    wanted = optvb.analyze(y, z, design, estimator="wls", covariates=degree, **options)
-    assert figures(result) == pytest.approx(figures(wanted))
+    curve = np.c_[degree, np.log(degree)]
+    wanted = optvb.analyze(
+        y, z, design, estimator="completely_imputed", covariates=curve, **options
+    )
+    assert result.estimate == pytest.approx(wanted.estimate)
+    assert result.std_error == pytest.approx(wanted.std_error, rel=0.05)
     assert result.adjusted_for == ("the number of neighbours",)
 
 
@@ -298,10 +309,13 @@ def test_the_command_line_says_what_was_adjusted_for_and_shows_the_usual_analysi
     assert "CR2" in text
     assert "Aronow" not in text
     found = optvb.effects(table, block="block", estimator="adjusted", **ask)
-    means = table.groupby(["block", "treatment"]).outcome.mean().unstack()
-    wanted = np.average(means[1] - means[0], weights=table.groupby("block").size())
-    assert found.tidy().estimate[0] == pytest.approx(wanted)
     assert "adjusted for 19 blocks" in str(found)
+    pairs = table[table.groupby("block").cluster.transform("nunique") == 2]
+    size = pairs.groupby("cluster").outcome.transform("size")
+    with collected_advice():
+        found = optvb.effects(pairs, block="block", estimator="adjusted", **ask)
+    wanted = within_pairs(pairs.outcome, pairs.treatment, pairs.block, size)
+    assert found.estimate == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize("size", [2, 4, 24])

@@ -1,12 +1,13 @@
 """Every estimator, with its covariates as the regressors that were made of them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.design import Design
-from optvb.estimators.adjusted import DesignAdjusted
+from optvb.estimators.adjusted import DesignAdjusted, UncorrectedAdjusted
 from optvb.estimators.assisted import METHODS, MODELS, Assisted
 from optvb.estimators.basis import Basis
 from optvb.estimators.estimand import Estimand
@@ -68,19 +69,42 @@ def _regression(record: Record, design: Design, estimand: Estimand) -> Regressio
     return Regression(correction=correction, **_model(record, estimand))
 
 
+_ADJUSTED = ("terms", "groups", "emphasis")
+_CORRECTED = ("own_slopes", "uneven", "loose", "clusters", "times", "series", "cycles")
+
+
 def _adjusted_fields(estimator: DesignAdjusted, *_: object) -> Fields:
-    own = {"terms": estimator.terms, "groups": estimator.groups, "emphasis": estimator.emphasis}
-    return _model_fields(estimator) | own
+    names = _ADJUSTED if type(estimator) is UncorrectedAdjusted else _ADJUSTED + _CORRECTED
+    return _model_fields(estimator) | {name: getattr(estimator, name) for name in names}
 
 
 def _adjusted(record: Record, design: Design, estimand: Estimand) -> DesignAdjusted:
-    groups = record.optional("groups", record.codes, len(estimand.units))
-    emphasis = record.optional("emphasis", record.floats, len(estimand.units))
-    if emphasis is not None:
-        fits = groups is not None and emphasis.min() > 0 and np.isclose(emphasis.mean(), 1)
-        record.require(fits, "emphasis", "come with groups, be positive and average 1")
-    terms = tuple(record.items("terms", str))
-    return DesignAdjusted(terms=terms, groups=groups, emphasis=emphasis, **_model(record, estimand))
+    count = len(estimand.units)
+    own = _model(record, estimand)
+    for name in ("groups", "clusters", "times", "series"):
+        own[name] = record.optional(name, record.codes, count)
+    own["emphasis"] = record.optional("emphasis", record.floats, count)
+    own["loose"] = record.optional("loose", record.bools, count)
+    own["cycles"] = record.optional("cycles", record.floats, None, count)
+    for name in ("emphasis", "loose", "clusters", "times", "cycles"):
+        record.require(own[name] is None or own["groups"] is not None, name, "come with groups")
+    record.require(own["times"] is None or own["series"] is not None, "times", "come with series")
+    if (emphasis := own["emphasis"]) is not None:
+        fits = emphasis.min() > 0 and np.isclose(emphasis.mean(), 1)
+        record.require(fits, "emphasis", "be positive and average 1")
+    return DesignAdjusted(terms=tuple(record.items("terms", str)), **own)
+
+
+def _uncorrected(record: Record, design: Design, estimand: Estimand) -> UncorrectedAdjusted:
+    return UncorrectedAdjusted(**vars(_adjusted(record, design, estimand)))
+
+
+def _corrected(record: Record, design: Design, estimand: Estimand) -> DesignAdjusted:
+    estimator = _adjusted(record, design, estimand)
+    own_slopes = record.count("own_slopes")
+    slopes = len(estimator.basis.values) if estimator.basis else 0
+    record.require(own_slopes <= slopes, "own_slopes", "not exceed the regressors")
+    return replace(estimator, own_slopes=own_slopes, uneven=record.get("uneven", bool))
 
 
 def _assisted_fields(estimator: Assisted, *_: object) -> Fields:
@@ -111,7 +135,8 @@ ESTIMATORS = Kinds(
     "estimator",
     Kind("weighted_means", WeightedMeans, _means_fields, _means),
     Kind("regression", Regression, _regression_fields, _regression),
-    Kind("adjusted", DesignAdjusted, _adjusted_fields, _adjusted),
+    Kind("adjusted", UncorrectedAdjusted, _adjusted_fields, _uncorrected),
+    Kind("corrected_adjusted", DesignAdjusted, _adjusted_fields, _corrected),
     Kind("model_assisted", Assisted, _assisted_fields, _assisted),
     Kind("function", FunctionEstimator, _function_fields, _function),
 )

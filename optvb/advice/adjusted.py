@@ -1,0 +1,74 @@
+"""Where the estimator "adjusted" cannot be trusted. `ADJUSTED` takes the checked `Observation`."""
+
+import numpy as np
+
+from designs.errors import counted, show
+from designs.inputs import joint_codes
+from designs.messages import option
+from optvb.advice import Advice, Stage
+from optvb.estimators.adjusted import UncorrectedAdjusted
+from optvb.inference.observation import Observation
+
+ADJUSTED = Stage()
+
+_HEAVY_TAILED = 8
+"""The kurtosis of the degrees from which a network has hubs. Without hubs it is 3 to 5."""
+_SIGHTINGS = 3
+"""Units that show an exposure this often between them are all missed in one assignment of 20."""
+_SELDOM = 0.2
+_MUCH_OF_THE_SPREAD = 1 / 3
+
+
+@ADJUSTED.check("outdated_estimator")
+def outdated_estimator(data: Observation) -> Advice:
+    """A saved bound keeps its estimator, even where that one is known to be biased."""
+    experiment = data.experiment
+    estimator = experiment.estimator
+    if not isinstance(estimator, UncorrectedAdjusted):
+        return
+    estimand = experiment.estimand
+    exposure = experiment.exposure
+    where = None
+    if exposure.interferes:
+        unequal = np.ptp(estimand.probabilities, axis=1).max() > 1e-9
+        if unequal and (estimator.block_count or not exposure.lags):
+            where = "effects differ with the units' chances of exposure"
+    elif experiment.clusters is not None:
+        clusters = joint_codes(experiment.clusters[estimand.units])
+        if estimator.has_ratio_bias(clusters, estimand):
+            where = "effects differ with the clusters' sizes, however many blocks there are"
+    if where:
+        yield (
+            f"This bound was saved with an earlier form of {option('estimator', 'adjusted')}, and "
+            f"keeps it. For this design, that form is biased if {where}. Report beside it an "
+            "analysis that declares the design in place of the saved bound."
+        )
+
+
+@ADJUSTED.check("extrapolation")
+def extrapolation(data: Observation) -> Advice:
+    """Hubs are seldom seen under some exposure, so a curve in the degree must speak for them."""
+    experiment = data.experiment
+    graph = experiment.exposure.adjacency
+    if graph is None or not experiment.estimator.uses_design:
+        return
+    estimand = experiment.estimand
+    degrees = np.diff(graph.indptr)[estimand.units]
+    squares = (degrees - degrees.mean()) ** 2
+    if np.mean(squares**2) <= _HEAVY_TAILED * squares.mean() ** 2:
+        return
+    for level, chances in zip(estimand.contrast, estimand.probabilities, strict=True):
+        sightings = np.bincount(degrees, chances)[::-1].cumsum()[::-1]
+        hubs = (sightings[degrees] <= _SIGHTINGS) & (chances < _SELDOM)
+        if squares[hubs].sum() < _MUCH_OF_THE_SPREAD * squares.sum():
+            continue
+        floor = float(np.ceil(100 * chances[hubs].max() + 1e-6) / 100)
+        yield (
+            f"The {counted(hubs.sum(), 'unit')} with {degrees[hubs].min():,} or more neighbours "
+            f"seldom get exposure {show(level)}: {chances[hubs].sum():.1f} of them do in a typical "
+            "assignment. Their outcomes are mostly predicted from the other units', and the "
+            "interval is too narrow if they depart from that pattern. To leave them out of the "
+            f"estimand, give {option('drop_unexposable', True)} and "
+            f"{option('min_probability', floor)}."
+        )
+        return
