@@ -117,7 +117,7 @@ def load_design(path: str | os.PathLike[str]) -> tuple[Design, pd.Series]:
         The arm that each unit drew, numbered from 0, by id.
     """
     record = DesignRecord.load(Path(path))[0]
-    design = record.design
-    if design.labels.astype(str).str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():
-        design.labels = design.labels.astype("int64")
-    return design, pd.Series(record.assignment, design.labels, name="treatment")
+    ids = pd.Index(record.design.labels)
+    if ids.astype(str).str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():
+        record.design.labels = ids.astype("int64")
+    return record.design, pd.Series(record.assignment, record.design.labels, name="treatment")

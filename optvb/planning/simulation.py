@@ -224,7 +224,8 @@ class _QuestionTrials:
         estimand = self.problem.experiment.estimand
         measure = self.question.measure
         found: dict[Any, float] = {}
-        for name, members in (self.question.subgroups or {None: self.question.units}).items():
+        subgroups: Any = self.question.subgroups or {None: self.question.units}
+        for name, members in subgroups.items():
             weights = np.multiply(members, 1 if measure.weights is None else measure.weights)
             if not weights.any():
                 raise InputError(f"All units of a subgroup have a {option('unit_weight')} of zero.")

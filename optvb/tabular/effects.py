@@ -195,7 +195,7 @@ def _index_identifies(data: pd.DataFrame, chosen: dict[str, Any]) -> bool:
     labels = getattr(chosen.get("exposure"), "labels", None)
     if isinstance(held, values.Held):
         design = held.value.problem.design if isinstance(held.value, Bound) else held.value
-        labels = labels if getattr(design, "labels", None) is None else design.labels
+        labels = labels if design is None or design.labels is None else design.labels
     elif held is not None:
         return False
     if labels is None:

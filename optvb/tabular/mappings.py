@@ -80,7 +80,7 @@ def _given(request: TableRequest, experiment: Randomization, ids: pd.Index) -> E
             "them as numbers."
         )
     exposure = copy(request.exposure)
-    labels = experiment.design.labels
+    labels = pd.Index(experiment.design.labels)
     if getattr(exposure, "labels", None) is None and not ids.equals(labels):
         raise InputError(
             f"{option('exposure')} has no labels, and the table's rows are not in the design's "

@@ -65,7 +65,7 @@ class Assumptions:
         """`design` is in words. `covered` has the units that count, if only some do."""
         experiment = problem.experiment
         estimator = experiment.estimator
-        outside = np.logical_not(problem.units if covered is None else covered)
+        outside = ~np.asarray(problem.units if covered is None else covered)
         given = getattr(getattr(estimator, "basis", None), "given", ())
         return cls(
             design,
