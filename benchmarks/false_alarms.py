@@ -47,7 +47,7 @@ SHARED: dict[str, dict[str, Any]] = {
     | {"covariates": "female,siblings,immigrant,father_ed,mother_ed,lagscore"},
     "airports": {"outcome": "y", "p": 0.2},
     "beijing_dorms": {"outcome": "turnout", "cluster": "room", "take_up": "contact"},
-    "cai_insurance": {"treatment": "delay,intensive", "subset": "male"}
+    "cai_insurance": {"treatment": "delay,intensive", "subset": "default"}
     | {"covariates": "age,agpop,ricearea_2010,literacy,risk_averse,disaster_prob"},
     "contact_tracing": {"p": 0.5, "by": "stratum", "unit_weight": "cases"},
     "darwin_maize": {"block": "block", "by": "pot"},

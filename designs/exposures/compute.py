@@ -114,4 +114,4 @@ def closed_form(
     if second := structure.second:
         groups = closed_form(second.design, OwnArm(range(second.design.arms)))
         return groups and TwoStageProbabilities(second, exposure.levels, groups)
-    return structure.first and LeftoverProbabilities(structure.first, exposure.levels)
+    return LeftoverProbabilities(structure.first, exposure.levels) if structure.first else None

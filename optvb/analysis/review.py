@@ -7,14 +7,22 @@ from typing import Any
 import pandas as pd
 
 from designs.arrays import Ints
-from designs.covariates import as_table
 from designs.errors import InputError
 from designs.exposures.mappings import exposure_for
-from designs.inputs import as_column, labels_of, match_labels, shared_labels
+from designs.inputs import as_column, labels_of, shared_labels
 from optvb.advice.assignment import review
-from optvb.advice.assignment.facts import Conditioned, Facts, fixed_by, index_columns
+from optvb.advice.assignment.facts import Conditioned, Facts, covariates_of, fixed_by, index_columns
 from optvb.analysis.measurements import Measurements
-from optvb.analysis.recipe import Analysis
+from optvb.analysis.recipe import Analysis, NamedQuestion
+
+
+def asked_of(question: NamedQuestion, data: Measurements) -> list[Conditioned]:
+    """The columns of a question that treatment must not have changed."""
+    return [
+        Conditioned(role, name, pd.Series(data.columns[role]))
+        for role in ("by", "unit_weight")
+        if (name := getattr(question, role))
+    ]
 
 
 def facts_of(
@@ -26,22 +34,13 @@ def facts_of(
     """
     design = analysis.design
     labels = analysis.labels
-    found = [
-        Conditioned(role, name, pd.Series(data.columns[role]))
-        for role in ("by", "unit_weight")
-        if (name := getattr(analysis.question, role))
-    ]
+    found = asked_of(analysis.question, data)
     if analysis.ready is not None:
         found += fixed_by(analysis.ready.problem.experiment)
     if not (analysis.units is None or isinstance(analysis.units, str)):
         chosen = pd.Series(as_column(analysis.units, "units", design.n, labels))
         found.append(Conditioned("subset" if subset else "units", subset or "units", chosen))
-    if analysis.covariates is not None:
-        table = as_table(analysis.covariates)
-        if labels is not None and (own := labels_of(analysis.covariates)) is not None:
-            table = table.iloc[match_labels(own, labels, "covariates")]
-        if len(table) == design.n:  # or else the analysis will refuse them
-            found += [Conditioned("covariates", str(name), x) for name, x in table.items()]
+    found += covariates_of(analysis.covariates, labels, design.n)
     timeline = design.structure.timeline or exposure_for(design, analysis.exposure).timeline
     return Facts(design, assignment, found, timeline=timeline)
 

@@ -16,7 +16,8 @@ from designs.inputs import as_choice, unit_names
 from designs.messages import option
 from designs.progress import progress_bar
 from designs.sweep import Sweep
-from optvb.advice.assignment import review_design
+from optvb.advice.assignment import review
+from optvb.advice.assignment.facts import Facts, covariates_of, index_columns
 from optvb.advice.hints import hint
 from optvb.advice.marketplace import MARKETPLACE, Diagnostics, caveats
 from optvb.advice.values import OUTCOME, Column
@@ -110,7 +111,9 @@ def erl(
     2
     """
     data = line_up(outcome, assignment, design, weights)
-    review_design(design, data.assignment, assignment)
+    conditioned = covariates_of(covariates, data.labels, len(data.outcomes))
+    columns = index_columns(design, assignment)
+    review(Facts(design, data.assignment, conditioned, columns, weights=data.weights))
     market = Marketplace(
         data,
         design,

@@ -8,9 +8,11 @@ import pandas as pd
 
 from designs.errors import InputError
 from designs.messages import option
-from optvb.advice.assignment.facts import Facts
+from optvb.advice.assignment import review_balance
+from optvb.advice.assignment.facts import Facts, covariates_of
 from optvb.advice.values import review_weight
 from optvb.analysis.attrition import Dropped
+from optvb.analysis.review import asked_of
 from optvb.analysis.roles import named_columns
 from optvb.bipartite.data import line_up
 from optvb.bipartite.estimator import Marketplace
@@ -46,6 +48,13 @@ def findings(
             "estimator": "adjusted",
             "covariates": recipes.read_adjustment(request, table, ids),
         }
+    conditioned = asked_of(question, measured)
+    conditioned += covariates_of(options.get("covariates"), ids, len(ids))
+    if conditioned:
+        both = line_up(pd.Series(0.0, ids), experiment.assignment, design, weights)
+        review_balance(
+            Facts(design, both.assignment, conditioned, options={}, weights=both.weights)
+        )
     for name, values in measured.outcomes.items():
         y = pd.Series(values, ids, name=name)
         absent = y.isna().to_numpy() & (request.missing == "drop")

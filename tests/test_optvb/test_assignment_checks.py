@@ -104,6 +104,25 @@ def factorial_of_whole_plots():
     return data, {"treatment": "z,b"}, "repeated_rows", "share their arm"
 
 
+def villages_of_pure_controls():
+    z = coins(30)[ROW // 20] * (1 + coins(600, seed=2))
+    data = table(z, village=ROW // 20)
+    later = {"COL": pd.Series(z == 0)}
+    return data, {"contrast": ("1", "0")}, "repeated_rows", "whether they are in arm 0", later
+
+
+def cities_by_the_day_of_a_time():
+    sent = pd.Timestamp("2024-03-01") + pd.to_timedelta(24 * ROW, "min")
+    data = table(coins(60)[ROW // 60 * 6 + ROW % 6], city=ROW % 6, timestamp=sent)
+    later = {"DAY": pd.Series(ROW // 60)}
+    return data, {}, "repeated_rows", "'city' and the day of 'timestamp'", later
+
+
+def centres_that_are_named_after_the_treatment():
+    data = table(coins(30)[ROW // 20], treatment_centre=ROW // 20)
+    return data, {}, "repeated_rows", "'treatment_centre'"
+
+
 def saturations_by_district():
     high = coins(30)[ROW // 20]
     z = designs.Blocked(ROW // 10, dict(enumerate(3 + 4 * high[::10]))).sample(rng=0)
@@ -245,6 +264,9 @@ CASES = [
     clusters_in_a_design_from_python,
     split_plot,
     factorial_of_whole_plots,
+    villages_of_pure_controls,
+    cities_by_the_day_of_a_time,
+    centres_that_are_named_after_the_treatment,
     saturations_by_district,
     runs_longer_than_declared,
     runs_of_uneven_length,
@@ -462,6 +484,25 @@ def test_balance_is_checked_at_the_doors_for_arrays():
         ):
             assert message.kind == "imbalance"
             assert message.startswith("'after'" if "covariates" in options else "'units'")
+
+
+def test_a_marketplace_checks_balance_against_the_exposures():
+    z = coins(300)
+    edges = pd.DataFrame({"source": np.tile(ROW, 2), "target": np.r_[ROW // 2, ROW * 7 % 300]})
+    edges = edges.drop_duplicates()
+    exposure = pd.Series(z[edges.target]).groupby(edges.source.to_numpy()).mean()
+    buyers = pd.DataFrame({"id": ROW, "y": NOISE, "age": NOISE[::-1] > 0})
+    buyers["active"] = np.roll(NOISE, 7) + 1.5 * exposure > 0.75
+    items = pd.DataFrame({"id": np.arange(300), "z": z})
+    options = {"edges": edges, "assignment": items, "treatment": "z", "p": 0.5, "bipartite": True}
+    (message,) = said(optvb.effects, buyers, outcome="y", by="active", **options)
+    assert message.startswith("'active' is")
+    assert "more exposed than expected" in message
+    assert not said(optvb.effects, buyers, outcome="y", by="age", **options)
+    weights = pd.crosstab(edges.source, edges.target, normalize="index").to_numpy()
+    adjusting = {"estimator": "adjusted", "covariates": 1.0 * buyers[["age", "active"]]}
+    (message,) = said(optvb.erl, NOISE, z, designs.Bernoulli(300), weights, **adjusting)
+    assert message.startswith("'active' averages")
 
 
 def test_a_design_without_a_formula_is_judged_by_its_own_draws():

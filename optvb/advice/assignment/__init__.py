@@ -14,6 +14,7 @@ columns they have.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from designs.arrays import Ints
@@ -69,6 +70,11 @@ def review(facts: Facts) -> None:
             return
         any(_warns(check, facts, found) for check in SHARES)
     _warns(BALANCE, facts, found)
+
+
+def review_balance(facts: Facts) -> None:
+    """Check only the columns that the analysis conditions on."""
+    review(replace(facts, is_recorded=True))
 
 
 def review_problem(experiment: Experiment, assignment: Ints, *data: Any) -> None:

@@ -31,6 +31,7 @@ _FEWEST_PAIRS = 8
 _GROWTH = 8
 _MOST_PAIRS = 30
 """Of all pairs of columns, this many of the most promising are tested."""
+_MOST_ARMS = 5
 _MATCHES = 256
 _MANY_ALIKE = 20
 _MOSTLY = 0.7
@@ -38,6 +39,7 @@ _PREDICTIVE = 0.85
 """Numbers that rank members of two arms this well may be an outcome with a large effect."""
 _ARM_WORDS = {"arm", "treatment", "treat", "treated", "variant", "condition", "dose", "dosage"}
 _AMOUNT_WORDS = {"price", "cost", "paid", "spend", "spent", "revenue", "amount", "discount", "fee"}
+_PLACE_WORDS = {"id", "zone", "center", "centre", "area", "region"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,25 +108,48 @@ class Look:
 
 def undeclared_clusters(facts: Facts, stage: Lottery, level: float) -> Advice:
     """The members of each group nearly all share their arm, or their level of one factor."""
-    columns = [column for column in facts.columns if _ARM_WORDS.isdisjoint(column.words)]
+    columns = [column for column in facts.columns if not _names_an_arm(column)]
     if not columns:
         return
     count = len(stage.arms)
     size = min(max(int(_FIRST_LOOK * math.sqrt(count)), _SMALLEST_LOOK), count)
     sample = np.random.default_rng(SEED).choice(count, size, replace=False)
+    for name, times in facts.entry_times.items():
+        if times.dtype.kind == "M" and not times[stage.units[sample]].is_normalized:
+            columns.append(LazyColumn.days_of(name, times))
     codes = [column.codes(stage.units[sample]) for column in columns]
-    factors = {name: stage.of_factor(levels) for name, levels in facts.factors.items()}
-    found = {}
-    for name, view in (factors or {"": stage}).items():
-        singles = [Look(view, (c,), sample, x) for c, x in zip(columns, codes, strict=True)]
-        if hit := _best(facts, singles, level / max(len(factors), 1)):
-            found[name] = hit
-    # If the same groups hold for every factor, they are clusters of the whole design.
-    if len(found) == len(factors) > 0 and len({hit[0].columns for hit in found.values()}) == 1:
-        look, p = next(iter(found.values()))
-        found = {"": (Look(stage, look.columns, look.members, look.groups), p)}
-    for name, (look, p) in found.items():
-        yield _message(facts, look, name, p)
+
+    def search(view: Lottery, share: float) -> tuple[Look, float] | None:
+        pairs = zip(columns, codes, strict=True)
+        return _best(facts, [Look(view, (column,), sample, x) for column, x in pairs], share)
+
+    if facts.factors:
+        share = level / len(facts.factors)
+        hits = {name: search(stage.of_factor(x), share) for name, x in facts.factors.items()}
+        found = {name: hit for name, hit in hits.items() if hit}
+        # If the same groups hold for every factor, they are clusters of the whole design.
+        if len(found) == len(hits) and len({hit[0].columns for hit in found.values()}) == 1:
+            look, p = next(iter(found.values()))
+            yield _message(facts, replace(look, stage=stage), p)
+        else:
+            yield from (_message(facts, *hit, factor=name) for name, hit in found.items())
+        return
+    # One of several arms may have gone to whole groups, as a pure control does.
+    arms = np.arange(facts.design.arms)
+    has_few_arms = 2 < len(arms) <= _MOST_ARMS and not facts.design.structure.second
+    if hit := search(stage, level / (1 + has_few_arms)):
+        yield _message(facts, *hit)
+        return
+    for arm in arms if has_few_arms else ():
+        if hit := search(stage.of_factor(1 * (arms == arm)), level / 2 / len(arms)):
+            yield _message(facts, *hit, arm=facts.state(arm, len(arms)))
+            return
+
+
+def _names_an_arm(column: LazyColumn) -> bool:
+    """Whether its name, such as site_arm or variant_id, says that it was made from the arm."""
+    words = [word for word in column.words if word not in ("id", "code", "name", "label")]
+    return bool(words) and (words[-1] in _ARM_WORDS or words[0] == "arm")
 
 
 def _best(facts: Facts, singles: list[Look], level: float) -> tuple[Look, float] | None:
@@ -243,7 +268,7 @@ def _is_measurement(column: LazyColumn, look: Look, singles: list[Look]) -> bool
     numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
     if not np.isfinite(numbers).all():
         return False
-    if not _AMOUNT_WORDS.isdisjoint(column.words):
+    if not _AMOUNT_WORDS.isdisjoint(column.words) and column.words[-1] not in _PLACE_WORDS:
         return True
     is_whole = (numbers == np.round(numbers)).all()
     if not is_whole and (len(look.columns) > 1 or _is_derived(column, singles)):
@@ -287,22 +312,25 @@ def _holds_members_whole(look: Look) -> bool:
     return bool(joint_codes(stage.member, codes).max() < len(stage.arms))
 
 
-def _message(facts: Facts, look: Look, factor: str, p: float) -> str:
-    stage = look.stage
-    names = [column.name for column in look.columns]
-    noun = stage.called(facts.noun)
-    strays = look.tallies.sum() - look.tallies.max(axis=1).sum()
-    one = "value" if len(names) == 1 else "combination"
-    shared = f"level of {factor!r}" if factor else "arm"
+def _message(facts: Facts, look: Look, p: float, factor: str = "", arm: str = "") -> str:
+    """The groups share their arm, or their level of a `factor`, or whether they are in an `arm`."""
+    noun = look.stage.called(facts.noun)
+    titles = " and ".join(column.origin or repr(column.name) for column in look.columns)
+    one = "value" if len(look.columns) == 1 else "combination"
+    shared = f"their level of {factor!r}" if factor else "their arm"
+    steps = [f"add a column DAY with {x.origin}" for x in look.columns if x.origin]
+    if arm:
+        shared = f"whether they are {arm}"
+        steps.append(f"add a column COL that is 1 {arm} and 0 elsewhere")
+    if strays := look.tallies.sum() - look.tallies.max(axis=1).sum():
+        steps.append(f"give the {counted(strays, noun)} that strayed the arm of their group")
+    steps.append(_remedy(facts, look, "COL" if arm else factor))
     return (
-        f"{facts.place} has {counted(len(stage.arms), noun)} but only "
-        f"{counted(len(look.tallies), one)} of {' and '.join(map(repr, names))}, and {noun}s with "
-        f"the same {one} {'nearly all ' * bool(strays)}share their {shared} ({in_words(p)}). Each "
-        f"{noun} is taken as assigned on its own, so the standard error may be far too small. If "
-        "those groups were assigned whole, "
-        + f"give the {counted(strays, noun)} that strayed the arm of their group, and "
-        * bool(strays)
-        + _remedy(facts, look, factor)
+        f"{facts.place} has {counted(len(look.stage.arms), noun)} but only "
+        f"{counted(len(look.tallies), one)} of {titles}, and {noun}s with the same {one} "
+        f"{'nearly all ' * bool(strays)}share {shared} ({in_words(p)}). Each {noun} is taken as "
+        "assigned on its own, so the standard error may be far too small. If those groups were "
+        f"assigned whole, {', and '.join(steps)}."
     )
 
 
@@ -310,20 +338,17 @@ def _remedy(facts: Facts, look: Look, factor: str) -> str:
     stage = look.stage
     names = ",".join(column.name for column in look.columns)
     if stage.is_second:
-        return f"combine the {facts.noun}s of each into one, with their mean outcome."
+        return f"combine the {facts.noun}s of each into one, with their mean outcome"
     if facts.options is None:
         code = "designs.from_assignment(assignment, clusters=labels)"
-        return f"declare them as clusters, as in {in_python(code)}."
+        return f"declare them as clusters, as in {in_python(code)}"
     if stage.noun == "group":
-        return f"give {option('group', names)}{facts.instead_of()}."
-    replaced = []
+        return f"give {option('group', names)}{facts.instead_of()}"
+    replaced = ["contrast"] if factor else []
     if stage.stratum is not None and "block" in facts.options:
         spans = joint_codes(look.groups, stage.stratum[look.members]).max() >= len(look.tallies)
-        replaced = ["block"] * bool(spans)
+        replaced += ["block"] * bool(spans)
     declared = option("cluster", names) + facts.instead_of(*replaced)
     if not factor:
-        return f"give {declared}."
-    return (
-        f"analyse that factor alone, with {option('treatment', factor)} and {declared}, and the "
-        "other factors without it."
-    )
+        return f"give {declared}"
+    return f"analyse that comparison apart, with {option('treatment', factor)} and {declared}"

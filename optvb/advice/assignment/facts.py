@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from designs.arrays import Array, Ints
+from designs.covariates import as_table
 from designs.design import Design
+from designs.inputs import labels_of, match_labels
 from designs.messages import option
 from designs.timeline import Timeline
 from optvb.problem.experiment import Experiment
@@ -43,6 +46,8 @@ class LazyColumn:
     times: Callable[[], pd.Index | None]
     """For all units, if it holds dates or numbers and has no gaps."""
     holds_dates: bool
+    origin: str | None = None
+    """If it is no column of the table, what it was made from, as in "the day of 'sent'"."""
 
     @classmethod
     def of(cls, name: str, cells: pd.Index) -> "LazyColumn":
@@ -55,6 +60,16 @@ class LazyColumn:
             lambda: cells if is_ordered and not cells.hasnans else None,
             cells.dtype.kind == "M",
         )
+
+    @classmethod
+    def days_of(cls, name: str, times: pd.DatetimeIndex) -> "LazyColumn":
+        """The calendar day of each time, which a remedy asks the user to add as the column DAY."""
+
+        def days(units: Ints) -> pd.Series:
+            return pd.Series(times[units].tz_localize(None).normalize())
+
+        origin = f"the day of {name!r}"
+        return cls("DAY", days, lambda x: pd.factorize(days(x))[0], lambda: None, True, origin)
 
     @cached_property
     def words(self) -> list[str]:
@@ -96,6 +111,8 @@ class Facts:
     """Each unit's position in the table."""
     outcomes: Sequence[LazyColumn] = ()
     """The columns that are left out of `columns`. The rows may have been sorted by one."""
+    weights: sparse.csr_array | None = None
+    """In a marketplace, the measured units by the design's. `conditioned` is of the former."""
     is_recorded: bool = False
     """Whether the library drew the assignment itself, so that only the columns are in doubt."""
 
@@ -106,8 +123,8 @@ class Facts:
         They are those whose names say so, or else the earliest of the dates that are not named
         after a later event. None has gaps.
         """
-        named = {}
-        other_dates = {}
+        named: dict[str, pd.Index] = {}
+        other_dates: dict[str, pd.Index] = {}
         for column in self.columns:
             words = set(column.words)
             says_entry = _ENTRY.search(" ".join(column.words))
@@ -141,6 +158,16 @@ class Facts:
         """What completes "the units are", for one of so many arms."""
         names = self.arms if len(self.arms) == count else range(count)
         return "treated" if count == 2 and not self.factors else f"in arm {names[arm]}"
+
+
+def covariates_of(covariates: Any, labels: pd.Index | None, n: int) -> list[Conditioned]:
+    """Each covariate in the order of n units. None if they do not fit, which the analysis says."""
+    if covariates is None:
+        return []
+    table = as_table(covariates)
+    if labels is not None and (own := labels_of(covariates)) is not None:
+        table = table.iloc[match_labels(own, labels, "covariates")]
+    return [Conditioned("covariates", str(name), x) for name, x in table.items() if len(x) == n]
 
 
 def fixed_by(experiment: Experiment) -> list[Conditioned]:

@@ -199,7 +199,7 @@ class Lottery:
             except InputError:  # a saved file holds no sampler, so nothing can be said
                 return 1.0
             drawn = np.r_[drawn, statistic(self.of_arm[batch[:, self.units]])]
-            exceeding = np.count_nonzero(drawn >= observed - 1e-9 * abs(observed))
+            exceeding = int(np.sum(drawn >= observed - 1e-9 * abs(observed)))
         if exceeding or len(drawn) == wanted:
             return max(p, sides * (exceeding + 1) / (len(drawn) + 1))
         # The draws that can be afforded are too few to count, so their mean and spread must serve.
@@ -223,10 +223,13 @@ def stages(design: Design, assignment: Ints, timeline: Timeline | None) -> list[
     noun = "group" if second else "run" if structure.timeline else "cluster"
     noun = "unit" if design.clusters is None and len(units) == design.n else noun
 
+    stratum: Ints | None
     if first and (first.arm_sizes is not None or first.roundings):
-        declared, stratum = None, first.stratum
+        declared = None
+        stratum = first.stratum
     elif first:
-        declared, stratum = first.probabilities, _equal_chances(first.probabilities)
+        declared = first.probabilities
+        stratum = _equal_chances(declared)
     else:
         declared = None if second else design.arm_probabilities
         declared = None if declared is None else declared[units]

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import bdtr, bdtrc
 
-from designs.arrays import Bools, Floats, Ints
+from designs.arrays import Bools, Floats, Ints, one_hot
 from designs.errors import counted, show
 from designs.messages import in_python, option
 from optvb.advice import Advice
@@ -191,27 +192,34 @@ def _by_phase(facts: Facts, stage: Lottery, name: str, times: Ints) -> str:
 
 def balance(facts: Facts, stage: Lottery, level: float) -> Advice:
     """A column that the analysis conditions on differs between the arms by more than chance."""
+    if not facts.conditioned:
+        return
+    # Each row of the columns follows one member, or in a marketplace several.
+    follows = one_hot(stage.member)
+    follows = follows if facts.weights is None else facts.weights @ follows
+    share = level / len(facts.conditioned)
     for column in facts.conditioned:
-        share = level / len(facts.conditioned)
         values = column.values
         is_number = values.dtype.kind in "iuf" and column.role not in _GROUPING
         if is_number:
             x = values.to_numpy(float, na_value=np.nan)
-            p, arm = stage.lean(_totals(stage, _tamed(x)), share)
+            p, arm = stage.lean(_tamed(x) @ follows, share)
         else:
-            p, arm, x = _odd_group(stage, pd.factorize(values)[0], share, of_units=True)
+            p, arm, x = _odd_group(stage, pd.factorize(values)[0], share, follows)
         if p > share:
             continue
         got = (stage.arms == arm)[stage.member]
         units = f"the units that are {facts.state(arm, stage.chances.shape[1])}"
-        if stage.noun == "group":
+        if facts.weights is not None:
+            got = follows @ stage.surplus(arm) > 0
+            units = "the units that are more exposed than expected"
+        elif stage.noun == "group":
             units = f"the units at saturation number {arm}"
         own, others = (pd.Series(x[part & np.isfinite(x)]).mean() for part in (got, ~got))
         found = f"averages {own:.4g} among {units}, and {others:.4g} among"
         if not is_number:
-            found = (
-                f"is {show(values.iloc[x.argmax()])} for {own:.1%} of {units}, and {others:.1%} of"
-            )
+            value = show(values.iloc[x.argmax()])
+            found = f"is {value} for {own:.1%} of {units}, and {others:.1%} of"
         harm = _HARMS.get(column.role, "choosing units by it biases the estimate")
         yield (
             f"{column.name!r} {found} the others ({in_words(p)}). Under the declared design, a "
@@ -242,11 +250,6 @@ def _tamed(x: Floats) -> Floats:
     return np.where(known, x - x[known].mean(), 0.0)
 
 
-def _totals(stage: Lottery, x: Floats) -> Floats:
-    """Each member's sum of its units' values."""
-    return np.bincount(stage.member, x)
-
-
 def _bins(values: Floats | Ints) -> Ints:
     """Up to `_BINS` groups of about equal size, numbered from 0 as the values rise."""
     sample = (
@@ -259,12 +262,12 @@ def _bins(values: Floats | Ints) -> Ints:
 
 
 def _odd_group(
-    stage: Lottery, groups: Ints, level: float, *, of_units: bool = False
+    stage: Lottery, groups: Ints, level: float, follows: sparse.csr_array | None = None
 ) -> tuple[float, int, Bools]:
     """The group whose arms are least as expected: its p-value, the arm, and who is in it.
 
-    The groups are of members, or else `of_units`, and −1 is none. The p-value allows for the
-    choice.
+    The groups are of members, or of rows that `follows` ties to members, and −1 is none. The
+    p-value allows for the choice of the group.
     """
     sizes = np.bincount(groups + 1)[1:]
     if len(sizes) < 2:
@@ -272,11 +275,11 @@ def _odd_group(
     variances = np.maximum(sizes * (1 - sizes / sizes.sum()), 1e-9)
     scores = np.zeros(len(sizes))
     for arm in stage.telling_arms:
-        surplus = stage.surplus(arm)[stage.member] if of_units else stage.surplus(arm)
+        surplus = stage.surplus(arm) if follows is None else follows @ stage.surplus(arm)
         sums = np.bincount(groups + 1, surplus)[1:]
         scores += (sums - sizes * sums.sum() / sizes.sum()) ** 2 / variances
     inside = groups == (scores.argmax() if len(sizes) > 2 else 1)
     x = inside - (groups >= 0) * (inside.sum() / sizes.sum())
     choices = len(sizes) if len(sizes) > 2 else 1
-    p, arm = stage.lean(_totals(stage, x) if of_units else x, level / choices)
+    p, arm = stage.lean(x if follows is None else x @ follows, level / choices)
     return min(p * choices, 1.0), arm, inside
