@@ -94,6 +94,7 @@ DOORS = {
     "analyze": lambda y: optvb.analyze(y, Z, DESIGN),
     "estimate": lambda y: optvb.optimize(optvb.Problem(DESIGN)).estimate(y, Z),
     "test": lambda y: optvb.randomization_test(y, Z, DESIGN, draws=99, rng=0, n_jobs=1),
+    "erl": lambda y: optvb.erl(y, Z, designs.Bernoulli(N), np.eye(N), n_jobs=1),
 }
 
 

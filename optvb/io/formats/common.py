@@ -49,7 +49,7 @@ def as_times(seconds: Floats, unit: str) -> pd.Series:
     """Times from seconds since 1970, rounded to "ms" or "us". Beyond years 1 to 9999, none."""
     first, last = np.array(["0001-01-01", "10000-01-01"], "M8[s]").astype(float)
     known = (seconds >= first) & (seconds < last)
-    ticks = np.where(known, seconds, 0) * (np.timedelta64(1, "s") / np.timedelta64(1, unit))
+    ticks = np.where(known, seconds, 0) * {"ms": 1e3, "us": 1e6}[unit]
     return pd.Series(ticks.round().astype(np.int64).view(f"M8[{unit}]")).where(known)
 
 
