@@ -12,7 +12,7 @@ import pandas as pd
 
 from designs.arrays import Array, Floats, Ints
 from designs.errors import InputError, counted, listing, show
-from designs.frames import as_array
+from designs.frames import as_array, as_pandas, is_foreign, is_frame
 from designs.precision import warn_if_rounded
 
 
@@ -122,6 +122,10 @@ def in_order(answer: Any, labels: pd.Index | None, name: str) -> Any:
 def by_arm(values: Any, name: str) -> Any:
     """A Series, mapping or DataFrame over arms, in the order of the arms if those label it."""
     values = pd.Series(values) if isinstance(values, Mapping) else values
+    if is_frame(values) and is_foreign(values):  # its columns' names are text, even if numbers
+        frame = as_pandas(values, name)
+        is_numbered = set(frame) == set(map(str, range(frame.shape[1])))
+        values = frame.rename(columns=int) if is_numbered else frame.to_numpy()
     if not isinstance(values, pd.Series | pd.DataFrame):
         return values
     arms = list(values.axes[-1])

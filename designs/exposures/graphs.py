@@ -11,7 +11,7 @@ from scipy import sparse
 
 from designs.arrays import Ints
 from designs.errors import InputError, counted, listing, warn
-from designs.frames import as_pandas, is_frame
+from designs.frames import as_pandas
 from designs.inputs import as_floats, match_labels
 from designs.precision import warn_if_rounded
 
@@ -24,10 +24,10 @@ def as_adjacency(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
     In every form, a tie of weight 0 is none, and any other weight counts as one whole tie.
     """
     labels = None
-    table = as_pandas(graph, "graph") if is_frame(graph) else None
+    table = as_pandas(graph, "graph")
     if is_graph(graph):
         matrix, labels = _from_networkx(as_networkx(graph))
-    elif table is not None and set(table.columns) >= _ENDS and "source" not in table.index:
+    elif is_edge_table(table):
         matrix, labels = _from_edges(table)
     elif sparse.issparse(graph):
         matrix = graph
@@ -36,7 +36,7 @@ def as_adjacency(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
         columns = match_labels(graph.columns, labels, "The adjacency matrix's header")
         matrix = as_floats(graph, "graph")[:, columns]
     else:
-        matrix = as_floats(graph if table is None else table, "graph")
+        matrix = as_floats(table, "graph")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise InputError(
             f"graph has shape {matrix.shape}. Give a networkx graph, a square adjacency matrix, "
@@ -50,6 +50,24 @@ def as_adjacency(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
     adjacency.eliminate_zeros()
     adjacency.data = adjacency.data.astype(np.float32)
     return adjacency, labels
+
+
+def is_edge_table(table: object) -> bool:
+    """Whether `table` is a pandas DataFrame with a row for each edge."""
+    if not isinstance(table, pd.DataFrame):
+        return False
+    return set(table.columns) >= _ENDS and "source" not in table.index
+
+
+def with_isolated(
+    adjacency: sparse.csr_array, labels: pd.Index, units: pd.Index
+) -> tuple[sparse.csr_array, pd.Index]:
+    """The graph on `units`, of which those that `labels` lacks have no ties."""
+    everyone = labels.append(units.difference(labels, sort=False))
+    order = match_labels(everyone, units, "The table of edges")
+    padded = adjacency.copy()
+    padded.resize(len(everyone), len(everyone))
+    return padded[order][:, order], units
 
 
 def is_graph(data: object) -> bool:

@@ -5,12 +5,14 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from designs.design import Design
 from designs.errors import InputError, counted
-from designs.exposures.graphs import as_adjacency
+from designs.exposures.graphs import as_adjacency, is_edge_table, with_isolated
 from designs.exposures.mappings import Exposure
+from designs.frames import as_pandas
 from designs.inputs import match_labels
 from designs.known import Columns, Known
 
@@ -21,9 +23,13 @@ class NetworkExposure(Exposure):
     adjacency: sparse.csr_array
     _summary: str
     """What the mapping looks at, in words."""
+    _from_edges = False
+    """Whether the graph was a table of edges, which leaves out the units that have none."""
 
     def __init__(self, graph: Any) -> None:
-        self.adjacency, self.labels = as_adjacency(graph)
+        table = as_pandas(graph, "graph")
+        self._from_edges = is_edge_table(table)
+        self.adjacency, self.labels = as_adjacency(table if self._from_edges else graph)
 
     @property
     @abstractmethod
@@ -40,13 +46,23 @@ class NetworkExposure(Exposure):
 
     def for_design(self, design: Design) -> "NetworkExposure":
         aligned = self
-        if design.labels is not None and self.labels is not None:
+        if self._from_edges and self.labels is not None:
+            # Ids from 0 can be positions in a design without labels. Ids from 1 could be shifted.
+            units = design.labels
+            if units is None and self.labels.inferred_type == "integer" and 0 in self.labels:
+                units = pd.RangeIndex(design.n) if self.labels.max() < design.n else None
+            if units is not None:
+                aligned = copy.copy(self)
+                aligned.adjacency, aligned.labels = with_isolated(
+                    self.adjacency, self.labels, units
+                )
+        elif design.labels is not None and self.labels is not None:
             order = match_labels(self.labels, design.labels, "The graph")
             aligned = copy.copy(self)
             aligned.adjacency, aligned.labels = self.adjacency[order][:, order], design.labels
-        self._require_fit(design.n, design.arms, "design")
+        aligned._require_fit(design.n, design.arms, "design")
         named = self.labels is not None and self.labels.inferred_type != "integer"
-        if named and design.labels is None and design._ordered:
+        if named and design.labels is None and design.order_matters:
             raise InputError(
                 "The graph's nodes have names, but the design was built from arrays that have "
                 "none, so the two cannot be matched. Build it from a Series or mapping keyed by "

@@ -20,7 +20,7 @@ _LARGE = np.concatenate(
     ]
 )
 _LARGE = _LARGE[_LARGE > 10]
-_PLAIN = np.concatenate([_LARGE, -_LARGE, [-9, -8, -7, -128, -32_768, -(2**31)]])
+_PLAIN = np.concatenate([_LARGE, -_LARGE, -_POWERS, [-9, -8, -7, -128, -32_768, -(2**31)]])
 """Codes that an honest column seldom ends on."""
 _SMALL = np.array([7, 8, 9, -1, -2, -3, -4, -5, -6])
 """Codes that it often ends on, which need more evidence."""
@@ -43,12 +43,17 @@ def likely_codes(values: Floats) -> Floats:
         values = values[finite]
     if len(values) < _FEWEST:
         return np.empty(0)
-    # A heap shows in a sample, so a long column is sorted only if it ends on a likely code.
-    at_an_end = _is_among(np.array([values.min(), values.max()]), np.r_[_PLAIN, _SMALL]).any()
-    looked_at = values if at_an_end else values[:: -(-len(values) // _SAMPLE)]
-    distinct, counts = np.unique(looked_at, return_counts=True)
+    if len(values) > _SAMPLE:  # sorting is slow, so a sample with both ends is searched first
+        sample = np.r_[values[:: -(-len(values) // _SAMPLE)], values.min(), values.max()]
+        if not len(_search(sample)):
+            return np.empty(0)
+    return _search(values)
+
+
+def _search(values: Floats) -> Floats:
+    distinct, counts = np.unique(values, return_counts=True)
     found = [_heaps(distinct, counts)]
-    if at_an_end:
+    if _is_among(distinct[[0, -1]], np.r_[_PLAIN, _SMALL]).any():
         # Codes at one end stretch the range, and so can hide those at the other.
         for sign in (1, -1, 1):
             left = ~np.isin(distinct, np.concatenate(found))
@@ -113,12 +118,17 @@ def _only_negatives(distinct: Floats, counts: Ints) -> Floats:
         return np.empty(0)
     if codes[-1] <= -7 and others[0] - codes[-1] >= np.ptp(others) / 2:
         return codes
+    is_common = counts[negative].sum() >= 3
+    # A scale that starts at 1 or ends on 10 or 100 does not reach below zero.
+    is_scale = others[0] == 1 or (others[-1] in (10, 100) and counts[-1] >= 3 and len(codes) == 1)
+    if is_common and is_scale and len(codes) < min(len(others) / 2, 4) and not (others % 1).any():
+        return codes
     if len(others) < 10:
         return np.empty(0)
     # Whole numbers that thin out as they pass zero are a tail, and no codes.
     starts_at_zero = counts[distinct == 0].sum() > max(2 * counts[negative].sum(), counts.sum() / 5)
     reaches_zero = np.isin([0, 1], distinct).any() and not starts_at_zero
-    if counts[negative].sum() >= 3 and not reaches_zero:
+    if is_common and not reaches_zero:
         return codes
     return codes[codes < -10]
 

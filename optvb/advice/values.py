@@ -119,12 +119,24 @@ def take_up_falls(column: Column, data: Observation, used: Bools) -> Advice:
 
 @TAKE_UP.check("coded_take_up")
 def coded_take_up(column: Column, data: Observation, used: Bools) -> Advice:
-    """Two codes that are not one apart divide the effect by their distance."""
-    if (pair := _two_values(column.values)) and 0 not in pair and pair[1] - pair[0] != 1:
+    """Take-up is read as a dose, so two codes that are not one apart rescale the effect."""
+    pair = _two_values(column.values)
+    if pair and (pair == (0, 100) or (0 not in pair and np.ptp(pair) != 1)):
         yield (
             f"{column} has only the values {pair[0]:g} and {pair[1]:g}. It is read as a dose, so "
             f"the estimate is the effect of going from one to the other, over {np.ptp(pair):g}. If "
             "they are codes, recode it as 1 for taken and 0 for not."
+        )
+    elif not pair and column.values.min(initial=0) == -1 and not (column.values % 1).any():
+        yield f"{column} has values of -1, which are read as doses. If they are codes, recode them."
+
+
+@WEIGHT.check("negative_denominator")
+def negative_denominator(column: Column, members: Ints | None) -> Advice:
+    if column.values.sum() < 0:
+        yield (
+            f"{column} is negative on average, so a rise in the outcome lowers the ratio. If it is "
+            "a cost or a loss that is written with a minus sign, reverse its sign."
         )
 
 
@@ -207,7 +219,7 @@ def review_weight(
     for name, members in (subgroups or {"": units}).items():
         inside = members & units
         with concerning(f"subgroup {name}") if subgroups else nullcontext():
-            WEIGHT.only("dominant_weight").review(
+            WEIGHT.only("negative_denominator", "dominant_weight").review(
                 column.among(inside),
                 None if clusters is None else clusters[inside],
             )

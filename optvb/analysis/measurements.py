@@ -11,6 +11,7 @@ import pandas as pd
 from designs.arrays import Bools, Floats
 from designs.errors import InputError, counted
 from designs.messages import option
+from designs.precision import warn_if_rounded
 from optvb.advice.values import ATTRITION
 from optvb.analysis.attrition import Dropped
 from optvb.analysis.recipe import NamedQuestion
@@ -84,6 +85,8 @@ class Measurements:
         self._require(question.by, covered & labels.isna().to_numpy(), "missing", remedy)
         codes = np.full(len(covered), -1)
         codes[covered], names = pd.factorize(labels[covered], sort=True)
+        if names.dtype.kind == "f":
+            warn_if_rounded(names.to_numpy(), repr(question.by))
         if len(names) > _MOST_SUBGROUPS:
             raise InputError(
                 f"{option('by', question.by)} makes {len(names):,} subgroups, and at most "

@@ -72,3 +72,16 @@ def test_an_unknown_graph_or_a_missing_end_is_refused():
         as_adjacency(rustworkx.generators.path_graph(3))
     with pytest.raises(optvb.InputError, match="lacks an end in row 1"):
         as_adjacency(pd.DataFrame({"source": [0, None], "target": [1, 0]}))
+
+
+def test_units_that_no_edge_names_are_isolated():
+    ties = pd.DataFrame({"source": [3, 0], "target": [0, 3]})
+    z = np.array([1, 0, 0, 0, 0])
+    expected = ["direct", "control", "control", "indirect", "control"]
+    assert list(designs.NeighborExposure(ties).for_design(designs.Bernoulli(5))(z)) == expected
+    labelled = designs.Bernoulli(5, pd.Series(0.5, [10, 14, 12, 13, 11]))
+    assert list(designs.NeighborExposure(ties + 10).for_design(labelled)(z)) == expected
+    with pytest.raises(optvb.InputError, match="entries for 20, 23"):
+        designs.NeighborExposure(ties + 20).for_design(labelled)
+    with pytest.raises(optvb.InputError, match="2 nodes"):
+        designs.NeighborExposure(ties + 1).for_design(designs.Bernoulli(5))

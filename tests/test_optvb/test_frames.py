@@ -303,3 +303,9 @@ def test_equal_objects_in_polars_are_one_label():
     frame = polars.DataFrame({"key": polars.Series(keys, dtype=polars.Object)})
     assert list(Table.from_frame(frame).labels("key")) == list(map(str, keys))
     assert len(Covariates.parse(frame).names) == 2
+
+
+@pytest.mark.parametrize("convert", FOREIGN.values(), ids=FOREIGN)
+def test_columns_that_name_arms_are_matched_to_them(convert):
+    chances = pd.DataFrame({"1": [0.0, 1, 0], "0": [1.0, 0, 1]}, [5, 2, 9])
+    assert list(designs.Bernoulli(3, arm_probabilities=convert(chances)).sample(rng=0)) == [0, 1, 0]

@@ -43,6 +43,8 @@ CODED = {
     "99": (SCORES, [99]),
     "several": (SCORES, [-9, 97, 98, 99]),
     "9 among yes and no": (Z, [9]),
+    "-1 among 1 to 5": (SCORES, [-1]),
+    "-1 among 0 to 10": (np.arange(N) % 11, [-1]),
     "-1 among ages": (RNG.integers(18, 90, N), [-1]),
     "-999 among z-scores": (RNG.normal(size=N), [-999]),
     "999.9 in 32 bits": (RNG.normal(70, 9, N), [float(np.float32(999.9))]),
@@ -110,6 +112,9 @@ MISTAKES = {
     "1 is yes, 2 is no": ({"took": 2 - TOOK}, {"take_up": "took"}, "take_up_falls"),
     "1 is refused": ({"took": 1 - TOOK}, {"take_up": "took"}, "take_up_falls"),
     "-1 and 1": ({"took": 2 * TOOK - 1}, {"take_up": "took"}, "coded_take_up"),
+    "0 and 100": ({"took": 100 * TOOK}, {"take_up": "took"}, "coded_take_up"),
+    "take-up of -1": ({"took": planted(TOOK, -1)}, {"take_up": "took"}, "coded_take_up"),
+    "negative divisor": ({"w": -SCORES}, {"denominator": "w"}, "negative_denominator"),
     "take-up of 9": ({"took": planted(TOOK, 9)}, {"take_up": "took"}, "likely_code"),
     "weight of 999": ({"w": planted(SCORES, 999)}, {"unit_weight": "w"}, "likely_code"),
     "divisor of -9": ({"w": planted(SCORES, -9)}, {"denominator": "w"}, "likely_code"),
@@ -168,7 +173,7 @@ def test_dropping_rows_never_empties_an_arm():
 
 
 def test_blanks_that_the_contrast_does_not_use_are_no_fault():
-    arms = np.where(np.arange(N) < 50, 2, Z)
+    arms = np.where(SCORES == 1, 2, Z)
     data = TRIAL.assign(z=arms, took=TRIAL.took.mask(arms == 2))
     assert effects(data, take_up="took", contrast=(1, 0)).estimate == pytest.approx(5, abs=0.7)
 
@@ -254,3 +259,11 @@ def test_ids_from_a_spreadsheet_are_named(read):
 def test_periods_in_32_bits_are_named():
     days = np.arange(20_240_101, 20_240_129).astype("f4")
     assert "rounded_labels" in advice(Table.from_frame(pd.DataFrame({"t": days})).periods, "t")
+
+
+def test_subgroups_in_32_bits_are_named():
+    groups = (2e7 + np.arange(200) % 4).astype("f4")
+    y = np.random.default_rng(0).normal(size=200)
+    design = designs.Complete(200, 100)
+    with pytest.warns(optvb.OptvbWarning, match="32-bit floats"):
+        optvb.analyze(y, design.sample(rng=0), design, by=groups)
