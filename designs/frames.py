@@ -24,9 +24,6 @@ def is_foreign(data: object) -> bool:
     return exports and not isinstance(data, pd.DataFrame | pd.Series | pd.Index)
 
 
-is_arrow_frame = is_foreign
-
-
 def is_frame(data: object) -> bool:
     """Whether `data` is a table with named columns, of any library."""
     has_columns = any(hasattr(type(data), member) for member in ("columns", "schema"))
@@ -65,15 +62,18 @@ def as_array(data: Any, name: str) -> Array:
 
 
 def as_named_columns(data: Any, name: str) -> Any:
-    """A mapping from name to array for a foreign frame, and anything else unchanged."""
+    """A mapping from name to column for a frame, and anything else unchanged.
+
+    Only the columns of a pandas DataFrame carry labels. Those of a foreign frame are arrays.
+    """
     require_computed(data, name)
-    if not (is_frame(data) and is_foreign(data)):
+    if not is_frame(data):
         return data
     frame = as_pandas(data, name)
     if frame.columns.has_duplicates:
         repeated = listing(frame.columns[frame.columns.duplicated()])
         raise InputError(f"{name} has several columns named {repeated}. Rename all but one.")
-    return {title: column.to_numpy() for title, column in frame.items()}
+    return {title: cells if frame is data else cells.to_numpy() for title, cells in frame.items()}
 
 
 def as_arrow_table(data: Any, name: str) -> Any:
