@@ -11,7 +11,6 @@ _RENAMED = {
     "_objection": "why_impossible",
     "_unbalanced": "without_balancing",
     "_lost_covariates": "lost_covariates",
-    "_ordered": "order_matters",
     "_codes": "level_codes",
 }
 

@@ -29,6 +29,7 @@ from .errors import (
     WorkerError,
 )
 from .estimators.assisted import ModelAssisted
+from .estimators.base import Estimator, Linearizable
 from .estimators.missing import fill_missing
 from .inference.result import Result
 from .io.audits import write_audits
@@ -46,10 +47,12 @@ __all__ = [
     "Convex",
     "EmptyExposureError",
     "Entrywise",
+    "Estimator",
     "Frobenius",
     "ImpossibleAssignmentError",
     "InputError",
     "InvalidBoundError",
+    "Linearizable",
     "ModelAssisted",
     "Objective",
     "Operator",

@@ -173,21 +173,67 @@ class Estimator(ABC):
 
     @abstractmethod
     def weights(self, estimand: Estimand, assignments: Ints, exposures: Ints) -> Floats:
-        """Assignments by covered units. A row holds NaN where the estimator is undefined.
+        """Compute the weight of each observed outcome, under many assignments.
 
-        `exposures` has the level, as a position, that each covered unit got in each assignment.
+        Parameters
+        ----------
+        estimand : Estimand
+            The contrast, the covered units, and their chances of each contrasted exposure.
+        assignments : numpy.ndarray
+            A row for each assignment, and a column for each of the design's units.
+        exposures : numpy.ndarray
+            The level, as a position, that each covered unit got in each assignment.
+
+        Returns
+        -------
+        numpy.ndarray
+            Assignments by covered units. A row holds NaN where the estimator is undefined.
         """
 
     def limiting_weights(self, estimand: Estimand) -> Floats:
-        """What its weights approach in large samples, as contrasted levels by covered units."""
+        """Compute what the weights approach in large samples.
+
+        Parameters
+        ----------
+        estimand : Estimand
+            The contrast, the covered units, and their chances of each contrasted exposure.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each contrasted exposure, and a column for each covered unit.
+        """
         raise NotImplementedError
 
     def fit(self, draws: Draws, y: Floats, problem: Precision) -> Fit:
-        """For assignments that leave no contrasted exposure empty. `y` is zero where unseen."""
+        """Estimate from assignments that leave no contrasted exposure empty.
+
+        Parameters
+        ----------
+        draws : Draws
+            Which potential outcomes each assignment shows.
+        y : numpy.ndarray
+            Assignments by entries of `draws`: the outcomes, and zero where unseen.
+        problem : Problem
+            Its covariance serves an estimator that tunes itself to the design.
+
+        Returns
+        -------
+        Fit
+            For each assignment, the estimate, its weights and its residuals.
+        """
         raise NotImplementedError
 
     def review(self, draws: Draws, y: Floats) -> None:
-        """Warn of whatever makes the fit to one assignment untrustworthy."""
+        """Warn of whatever makes the fit to one assignment untrustworthy.
+
+        Parameters
+        ----------
+        draws : Draws
+            Which potential outcomes each assignment shows.
+        y : numpy.ndarray
+            Assignments by entries of `draws`: the outcomes, and zero where unseen.
+        """
         return
 
     @property
@@ -231,16 +277,53 @@ class Estimator(ABC):
         return None
 
     def unit_weights(self, estimand: Estimand) -> Floats:
-        """Each covered unit's weight in the average effect that it aims at. They sum to one."""
+        """Compute each covered unit's weight in the average effect that the estimator aims at.
+
+        Parameters
+        ----------
+        estimand : Estimand
+            The contrast, the covered units, and their chances of each contrasted exposure.
+
+        Returns
+        -------
+        numpy.ndarray
+            Weights that sum to one.
+        """
         return np.full(len(estimand.units), 1 / len(estimand.units))
 
     def average(self, estimand: Estimand) -> str:
-        """That average effect, in words."""
+        """Put that average effect in words.
+
+        Parameters
+        ----------
+        estimand : Estimand
+            The contrast, the covered units, and their chances of each contrasted exposure.
+
+        Returns
+        -------
+        str
+            A phrase such as "the average effect over 100 units".
+        """
         plain = f"the average effect over {counted(len(estimand.units), 'unit')}"
         return ", with ".join(filter(None, [plain, self.emphasis_in_words]))
 
     def _with(self, covariates: object, estimand: Estimand, n: int) -> "Estimator":
-        """This estimator with the covariates of the design's n units."""
+        """Give the estimator its covariates, or raise an error if it takes none.
+
+        Parameters
+        ----------
+        covariates : array_like or data frame
+            A row for each of the design's units.
+        estimand : Estimand
+            The contrast, the covered units, and their chances of each contrasted exposure.
+        n : int
+            The number of those units.
+
+        Returns
+        -------
+        Estimator
+            A copy that adjusts for them.
+        """
         raise InputError(
             f"The estimator {self.name} does not use covariates. Leave them out, or choose one "
             f"that adjusts for them, such as {option('estimator', 'lin')}, "
@@ -258,8 +341,34 @@ class Linearizable(Estimator):
 
     @abstractmethod
     def limiting_weights(self, estimand: Estimand) -> Floats:
-        """Those weights, as contrasted levels by covered units."""
+        """Compute what the weights approach in large samples.
+
+        Parameters
+        ----------
+        estimand : Estimand
+            The contrast, the covered units, and their chances of each contrasted exposure.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each contrasted exposure, and a column for each covered unit.
+        """
 
     @abstractmethod
     def fit(self, draws: Draws, y: Floats, problem: Precision) -> Fit:
-        """For assignments that leave no contrasted exposure empty. `y` is zero where unseen."""
+        """Estimate from assignments that leave no contrasted exposure empty.
+
+        Parameters
+        ----------
+        draws : Draws
+            Which potential outcomes each assignment shows.
+        y : numpy.ndarray
+            Assignments by entries of `draws`: the outcomes, and zero where unseen.
+        problem : Problem
+            Its covariance serves an estimator that tunes itself to the design.
+
+        Returns
+        -------
+        Fit
+            For each assignment, the estimate, its weights and its residuals.
+        """
