@@ -185,8 +185,7 @@ def _as_columns(outcomes: Any, n: int) -> dict[str, Any]:
     outcomes = as_named_columns(outcomes, "outcomes")
     if isinstance(outcomes, list | tuple):
         outcomes = as_floats(outcomes, "outcomes")
-    by_name = isinstance(outcomes, Mapping) and not any(map(np.isscalar, outcomes.values()))
-    if isinstance(outcomes, pd.DataFrame) or by_name:
+    if isinstance(outcomes, Mapping) and not any(map(np.isscalar, outcomes.values())):
         named = [(str(name), column) for name, column in outcomes.items()]
     elif np.ndim(outcomes) == 2:
         if len(outcomes) != n:

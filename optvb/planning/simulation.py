@@ -11,7 +11,7 @@ import pandas as pd
 
 from designs.arrays import Floats, Ints, Seed
 from designs.errors import InputError, listing, show
-from designs.frames import as_named_columns, is_foreign
+from designs.frames import as_named_columns, is_foreign, is_frame
 from designs.inputs import as_choice, as_column, as_count, as_floats, labels_of
 from designs.messages import option
 from designs.sweep import FEWEST_DRAWS, Sweep
@@ -291,11 +291,12 @@ def _alike(problem: Problem, other: Problem) -> bool:
 def _stacked(outcomes: Any, experiment: Experiment, options: Any) -> tuple[Floats, float]:
     """θ, and the estimand's value. Its labels must fit those of the question's columns."""
     estimand, levels = experiment.estimand, experiment.exposure.levels
-    if is_foreign(outcomes):  # its columns' names are text, whatever the levels are
-        named = as_named_columns(outcomes, "potential_outcomes")
-        if by_level := {level: named[str(level)] for level in levels if str(level) in named}:
-            outcomes = by_level
-    if not isinstance(outcomes, Mapping | pd.DataFrame):
+    has_text_names = is_frame(outcomes) and is_foreign(outcomes)  # whatever the levels are
+    outcomes = as_named_columns(outcomes, "potential_outcomes")
+    if has_text_names:
+        by_level = {level: outcomes[str(level)] for level in levels if str(level) in outcomes}
+        outcomes = by_level or np.transpose(list(outcomes.values()))
+    if not isinstance(outcomes, Mapping):
         table = as_floats(outcomes, "potential_outcomes")
         if table.shape != (experiment.design.n, len(levels)):
             raise InputError(
