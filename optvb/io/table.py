@@ -232,7 +232,10 @@ class Table:
 
     def values(self, name: str, positions: Ints) -> pd.Series:
         """A column's cells at some positions, as they are stored."""
-        return cells.at_positions(self._grid.cells[self._positions(name)[0]], positions)
+        column = self._grid.cells[self._positions(name)[0]]
+        if isinstance(column.dtype, np.dtype):  # far quicker than selecting from the index too
+            return pd.Series(column.to_numpy()[positions], dtype=column.dtype, copy=False)
+        return cells.at_positions(column, positions)
 
     def codes(self, name: str, positions: Ints) -> Ints:
         """For the rows at some positions, a number for each distinct value, and −1 for none.
@@ -240,8 +243,13 @@ class Table:
         Cells are compared as they are stored, so a column of any type is read without complaint.
         """
         try:
-            codes, distinct = pd.factorize(self.values(name, positions))
-            blank = [isinstance(value, str) and value in _MISSING for value in distinct[:100]]
+            values = self.values(name, positions)
+            if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+                return pd.factorize(values.to_numpy())[0]
+            codes, distinct = pd.factorize(values)
+            blank = [
+                isinstance(value, str) and value in _MISSING for value in distinct[:100].tolist()
+            ]
         except (TypeError, ValueError, OverflowError, pa.ArrowException):  # such as lists
             return np.full(len(positions), -1)
         return np.where(np.isin(codes, np.flatnonzero(blank)), -1, codes)

@@ -92,9 +92,9 @@ def long_runs(facts: Facts, stage: Lottery, level: float) -> Advice:
     starts = np.unique(timeline.steps[stage.units])
     is_longer = length > 1 and len(np.unique(starts // length)) < len(starts)
     if facts.options is None:
-        code = f"designs.switchback(periods, {length}, series=series)"
-        uneven = "designs.from_assignment(assignment, clusters=runs)"
-        remedy = f"Declare the runs, as in {in_python(code if is_longer else uneven)}."
+        code = in_python(f"designs.switchback(periods, {length}, series=series)")
+        uneven = in_python("designs.from_assignment(assignment, clusters=runs)")
+        remedy = f"Declare the runs, as in {code if is_longer else uneven}."
     elif is_longer:
         remedy = f"Declare the runs with {option('length', length)}{facts.instead_of('block')}."
     else:
@@ -194,9 +194,9 @@ def _suspects(stage: Lottery, series: Ints, starts: Ints) -> Iterator[tuple[Ints
 
 def _sharing(facts: Facts, is_all: bool) -> str:
     if facts.options is None:
-        code = "designs.switchback(periods, length, series=series, clusters=periods)"
+        code = in_python("designs.switchback(periods, length, series=series, clusters=periods)")
         some = "" if is_all else ", with the periods labelled apart for each schedule"
-        return f"Declare the rows that share a coin, as in {in_python(code)}{some}."
+        return f"Declare the rows that share a coin, as in {code}{some}."
     period = facts.options.get("period", "PERIOD")
     declared = option("cluster", period if is_all else f"COL,{period}") + facts.instead_of()
     if is_all:
