@@ -153,8 +153,9 @@ def rare_means(
     together = _squares(totals_by(masses * struck, observed)).sum(axis=-1)
     apart = np.vecdot(shares, singly)
     design_effect = np.maximum(together / np.where(apart > 0, apart, np.inf), 1)[..., None]
-    doubt = (1.0 + counts.sum(axis=-1, keepdims=True)) ** -2
-    sizes = 1 / ((1 - doubt) * design_effect * singly + doubt * wholly)
+    doubt = np.exp(-counts.sum(axis=-1, keepdims=True) / 2)
+    as_seen = design_effect * singly
+    sizes = 1 / (as_seen + doubt * np.maximum(wholly - as_seen, 0))
     errors = np.sqrt(shares * (1 - shares) / sizes)
     return rare, [
         Wilson(usual + step * share, np.abs(step) * error, usual, step, share, size)
