@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from click.testing import CliRunner
 
 import designs
 import optvb
 from designs.timeline import Timeline
 from optvb import InputError, OptvbWarning
+from optvb.cli import main
 from optvb.io.table import Table
 from tests.test_optvb.test_files import read as read
 from tests.test_optvb.test_files import saved
@@ -195,3 +197,19 @@ def test_a_spreadsheets_count_of_days_is_named():
 def test_a_mistyped_series_is_named():
     with pytest.warns(OptvbWarning, match="Series 'Bren' has a single row"):
         Timeline.parse(np.arange(60), ["Bren"] + ["Bern"] * 59)
+
+
+def test_a_record_from_a_csv_serves_outcomes_in_parquet(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    times = ZONED["hours"]
+    pd.DataFrame({"t": times}).to_csv("hours.csv", index=False)
+    command = (
+        "assign hours.csv --period t --length 2 --seed 1 --out drawn.csv --record drawn.design"
+    )
+    assert CliRunner().invoke(main, command).exit_code == 0
+    z = pd.read_csv("drawn.csv").treatment
+    y = z + np.random.default_rng(0).normal(size=len(z))
+    for zone in ("America/New_York", "UTC"):
+        pd.DataFrame({"t": times.tz_convert(zone), "y": y})[::-1].to_parquet("outcomes.parquet")
+        found = optvb.effects("outcomes.parquet", outcome="y", period="t", design="drawn.design")
+        assert found.estimate == pytest.approx(y[z == 1].mean() - y[z == 0].mean())
