@@ -154,6 +154,31 @@ def alternating_runs():
     return data, {"period": "hour", "length": 4}, "regular_schedule", "Alternation", later, False
 
 
+def a_fortnight_of_alternating_days():
+    data, _, step = hours(np.arange(14 * 24) // 24 % 2)
+    later = {"COL": pd.Series(step // 48)}
+    return data, {"period": "hour", "length": 24}, "regular_schedule", "100% of", later, False
+
+
+def cities_that_never_switch():
+    data = hours(np.array([[0], [1], [0], [1], [1], [0]]).repeat(80, axis=1))[0]
+    return data, WHEN | {"length": 4}, "undeclared_runs", 'cluster="city"'
+
+
+def the_only_covariate_is_missing_more_often_under_treatment():
+    z = coins(600)
+    data = table(z, x=np.where(coins(600, 0.1 + 0.2 * z, seed=4), np.nan, NOISE))
+    options = {"covariates": ["x"], "estimator": "lin", "fill_missing": True}
+    return data, options, "imbalance", "'x_missing' averages"
+
+
+def a_category_that_treatment_changes():
+    z = coins(600)
+    data = table(z, age=NOISE, plan=np.where(coins(600, 0.1 + 0.2 * z, seed=4), 9, ROW % 3))
+    options = {"covariates": ["age"], "categorical": ["plan"], "estimator": "lin"}
+    return data, options, "imbalance", "'plan' is '9'"
+
+
 def alternating_runs_declared_shorter():
     data, _, step = hours(np.arange(480) // 8 % 2)
     later = {"COL": pd.Series(step // 16)}
@@ -272,6 +297,10 @@ CASES = [
     runs_of_uneven_length,
     switchback_without_its_options,
     alternating_runs,
+    a_fortnight_of_alternating_days,
+    cities_that_never_switch,
+    the_only_covariate_is_missing_more_often_under_treatment,
+    a_category_that_treatment_changes,
     alternating_runs_declared_shorter,
     the_same_schedule_every_day,
     periods_shuffled_in_pairs,
@@ -332,6 +361,7 @@ def test_the_command_line_gets_the_warning_and_its_remedy_runs(case, tmp_path):
         )
         for name, value in options.items()
     }
+    flags |= {flag: [] for flag, values in flags.items() if values == ["True"]}
 
     def run(rows):
         rows.to_csv(tmp_path / "units.csv", index=False)

@@ -41,7 +41,7 @@ class Check(NamedTuple):
 DEPENDENCE = (
     Check("shared_schedule", 0.0005, schedules.shared_schedule),
     Check("undeclared_runs", 0.0005, schedules.long_runs),
-    Check("regular_schedule", 0.0005, schedules.regular_schedule),
+    Check("regular_schedule", 0.001, schedules.regular_schedule),
     Check("repeated_rows", 0.001, clusters.undeclared_clusters),
     Check("undeclared_runs", 0.0005, schedules.runs_along_dates),
 )
@@ -64,12 +64,13 @@ def review(facts: Facts) -> None:
     if is_bare and first and first.arm_sizes is not None:
         return  # every assignment that has the right counts is as typical as any other
     found = stages(facts.design, facts.assignment, facts.timeline)
-    found = [stage for stage in found if len(stage.arms) >= _FEWEST]
+    large = [stage for stage in found if len(stage.arms) >= _FEWEST]
     if not facts.is_recorded:
-        if any(_warns(check, facts, found) for check in DEPENDENCE):
+        # A fortnight of alternating days is already plain to see.
+        if any(_warns(check, facts, found if facts.timeline else large) for check in DEPENDENCE):
             return
-        any(_warns(check, facts, found) for check in SHARES)
-    _warns(BALANCE, facts, found)
+        any(_warns(check, facts, large) for check in SHARES)
+    _warns(BALANCE, facts, large)
 
 
 def review_balance(facts: Facts) -> None:

@@ -322,6 +322,8 @@ def _message(facts: Facts, look: Look, p: float, factor: str = "", arm: str = ""
     if arm:
         shared = f"whether they are {arm}"
         steps.append(f"add a column COL that is 1 {arm} and 0 elsewhere")
+    if blank := np.count_nonzero(look.groups < 0):
+        steps.append(f"give each of the {counted(blank, noun)} without a {one} one of its own")
     if strays := look.tallies.sum() - look.tallies.max(axis=1).sum():
         steps.append(f"give the {counted(strays, noun)} that strayed the arm of their group")
     steps.append(_remedy(facts, look, "COL" if arm else factor))

@@ -141,13 +141,15 @@ class Facts:
         earliest = min(other_dates, key=lambda name: other_dates[name].asi8.mean())
         return {earliest: other_dates[earliest]}
 
-    def instead_of(self, *names: str) -> str:
+    def instead_of(self, *names: str, whole: bool = True) -> str:
         """The end of a remedy: which of these options it replaces, if they were given.
 
-        A remedy that declares the design by columns also replaces any design that was given whole.
+        A remedy that declares the design by columns also replaces one that was given `whole`.
         """
-        given = [name for name in (*names, "design", "bound") if name in (self.options or ())]
-        return " in place of " + " and ".join(map(option, given)) if given else ""
+        given = [
+            name for name in (*names, *["design", "bound"] * whole) if name in (self.options or ())
+        ]
+        return f" in place of {all_of(given)}" if given else ""
 
     def instead_of_switchback(self, *names: str) -> str:
         """The same for a remedy that declares no runs. Then only a carryover needs the periods."""
@@ -158,6 +160,12 @@ class Facts:
         """What completes "the units are", for one of so many arms."""
         names = self.arms if len(self.arms) == count else range(count)
         return "treated" if count == 2 and not self.factors else f"in arm {names[arm]}"
+
+
+def all_of(names: list[str]) -> str:
+    """Some options as a message lists them."""
+    *others, last = map(option, names)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def covariates_of(covariates: Any, labels: pd.Index | None, n: int) -> list[Conditioned]:

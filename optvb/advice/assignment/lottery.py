@@ -25,6 +25,8 @@ from optvb.problem.experiment import coarsest_clusters
 SEED = 8_675_437_921
 """Not a seed that anyone would have drawn their assignment with."""
 _STAKES = np.array([1, 0.8, 0.4, 0.2, 0.1, 0.03])
+_PURSES = np.array([0.5, 0.1, 0.1, 0.1, 0.1, 0.1])
+"""The share of the gambler's first wealth that is played at each stake."""
 _MOST_GUESSES = 100_000
 _PER_CHANCE = 10
 """With this many members for each distinct chance, the arms' counts at each are taken as given."""
@@ -157,7 +159,7 @@ class Lottery:
         returns = np.divide(right, odds, out=np.ones(len(odds)), where=odds > 0)
         with np.errstate(divide="ignore"):  # whoever stakes everything can lose it
             wealth = np.log1p(np.outer(_STAKES, returns - 1)).sum(axis=1)
-        p = math.exp(min(math.log(len(_STAKES)) - logsumexp(wealth), 0))
+        p = math.exp(min(-logsumexp(wealth, b=_PURSES), 0))
         later = order[guessing]
         earlier = order[guide[guessing]]
         return self._confirmed(

@@ -85,16 +85,21 @@ def long_runs(facts: Facts, stage: Lottery, level: float) -> Advice:
     if (timeline := facts.timeline) is None:
         return
     sequence = _by_series(timeline, stage)
-    if (p := sequence.p_value(1, level)) > level or sequence.strongest[1] < -_ALTERNATING:
+    if (p := sequence.p_value(1, level)) > level:
+        return
+    length = _run_length(timeline, facts.assignment)
+    if length and sequence.strongest[1] < -_ALTERNATING:
         return  # long runs that alternate are no runs of coins
     noun = stage.called("period")
-    length = _run_length(timeline, facts.assignment)
     starts = np.unique(timeline.steps[stage.units])
     is_longer = length > 1 and len(np.unique(starts // length)) < len(starts)
     if facts.options is None:
         code = in_python(f"designs.switchback(periods, {length}, series=series)")
         uneven = in_python("designs.from_assignment(assignment, clusters=runs)")
         remedy = f"Declare the runs, as in {code if is_longer else uneven}."
+    elif not length and "series" in facts.options:
+        named = option("cluster", facts.options["series"]) + facts.instead_of()
+        remedy = f"No series ever switches. If they were assigned whole, give {named}."
     elif is_longer:
         remedy = f"Declare the runs with {option('length', length)}{facts.instead_of('block')}."
     else:
@@ -113,16 +118,28 @@ def regular_schedule(facts: Facts, stage: Lottery, level: float) -> Advice:
     if (timeline := facts.timeline) is None:
         return
     sequence = _by_series(timeline, stage)
-    lag, correlation = sequence.strongest
-    level /= 2 * len(_LAGS)
-    if (p := sequence.p_value(lag, level, differ=correlation < 0)) > level:
+    arms = stage.arms[sequence.order]
+    series = timeline.codes[stage.units[sequence.order]]
+    follows = np.diff(series) == 0
+    if follows.any() and np.diff(arms)[follows].all():
+        # Strict alternation is the commonest fault, so it has half of the level to itself.
+        lag = 1
+        differ = True
+        level /= 2
+        guide = np.r_[-1, np.where(follows, np.arange(len(follows)), -1)]
+        free = stage if stage.declared is None else stage.as_declared()
+        p = free.agreement(sequence.order, guide, level, differ=True)
+    else:
+        lag, correlation = sequence.strongest
+        differ = correlation < 0
+        level /= 4 * len(_LAGS)
+        p = sequence.p_value(lag, level, differ=differ)
+    comparable = series[lag:] == series[:-lag]
+    if p > level or not comparable.any():
         return
     noun = stage.called("period")
-    arms = stage.arms[sequence.order]
-    same = np.mean(arms[lag:] == arms[:-lag])
-    pattern = f"{same:.0%} of the {noun}s repeat"
-    if correlation < 0:
-        pattern = f"{1 - same:.0%} of the {noun}s differ from"
+    fitting = np.mean((arms[lag:] != arms[:-lag])[comparable] == differ)
+    pattern = f"{fitting:.0%} of the {noun}s {'differ from' if differ else 'repeat'}"
     earlier = f"the {noun} before" if lag == 1 else f"{counted(lag, noun)} before"
     yield (
         f"The schedule is too regular to have come from the declared design: {pattern} the arm of "
@@ -146,6 +163,8 @@ def shared_schedule(facts: Facts, stage: Lottery, level: float) -> Advice:
     """Series switch together, or against each other, though each is to toss coins of its own."""
     if (timeline := facts.timeline) is None or timeline.series is None:
         return
+    if not _run_length(timeline, facts.assignment):
+        return  # series that never switch were assigned whole, which `long_runs` reports
     series = timeline.codes[stage.units]
     starts = timeline.steps[stage.units]
     names = timeline.series.names
@@ -260,7 +279,7 @@ def _earliest(times: Ints) -> Ints:
 
 
 def _run_length(timeline: Timeline, assignment: Ints) -> int:
-    """The longest runs, counted from the first period, within which no series switches."""
+    """The longest runs, counted from the first period, within which no series switches, or 0."""
     earlier, later = timeline.neighbors
     return int(np.gcd.reduce(timeline.steps[later[assignment[earlier] != assignment[later]]]))
 

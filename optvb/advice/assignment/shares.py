@@ -9,7 +9,7 @@ from designs.arrays import Bools, Floats, Ints, one_hot
 from designs.errors import counted, show
 from designs.messages import in_python, option
 from optvb.advice import Advice
-from optvb.advice.assignment.facts import Conditioned, Facts, LazyColumn
+from optvb.advice.assignment.facts import Conditioned, Facts, LazyColumn, all_of
 from optvb.advice.assignment.lottery import SEED, Lottery, in_words
 from optvb.advice.assignment.schedules import ticks
 
@@ -229,10 +229,21 @@ def balance(facts: Facts, stage: Lottery, level: float) -> Advice:
 
 
 def _without(facts: Facts, column: Conditioned) -> str:
-    others = [x.name for x in facts.conditioned if x.role == column.role and x is not column]
-    if others and column.role == "covariates" and facts.options is not None:
-        return f"Adjust only for the others, with {option('covariates', ','.join(others))}."
-    return f"Leave {'it out of' if others else 'out'} {option(column.role)}."
+    """How to analyse without a column."""
+    if column.role != "covariates":
+        return f"Leave out {option(column.role)}."
+    if facts.options is None:
+        return f"Leave it out of {option('covariates')}."
+    # A filled covariate brings an indicator of its gaps, which goes only if the covariate does.
+    source = {column.name, column.name.removesuffix("_missing")}
+    listed = {role: facts.options.get(role, ()) for role in ("covariates", "categorical")}
+    kept = {role: [name for name in names if name not in source] for role, names in listed.items()}
+    emptied = [role for role, names in listed.items() if names and not kept[role]]
+    if not any(kept.values()):
+        emptied += [name for name in ("fill_missing", "estimator") if name in facts.options]
+        return f"Leave out {all_of(emptied)}."
+    given = " and ".join(option(role, ",".join(names)) for role, names in kept.items() if names)
+    return f"Adjust only for the others, with {given}{facts.instead_of(*emptied, whole=False)}."
 
 
 def _tamed(x: Floats) -> Floats:
