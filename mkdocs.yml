@@ -66,4 +66,5 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             filters: ["!^_"]
+            extensions: [docs/public.py]
             docstring_options: {warn_missing_types: false}

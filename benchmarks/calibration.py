@@ -180,7 +180,7 @@ def advice_on(setting: Setting, both: Floats, z: Ints) -> set[str]:
 def misses(setting: Setting, both: Floats, assignments: Ints) -> tuple[float, float]:
     """The shares of the intervals that miss the effect, and that do so with no warning."""
     bound = setting.bound
-    theta = both[:, bound.problem._require_experiment().estimand.units]
+    theta = both[:, bound.problem.experiment.estimand.units]
     effects, _, variances, df = Trials(bound.problem, bound, theta.ravel())(assignments).T
     errors = np.abs(effects - np.mean(theta[0] - theta[1]))
     missed = errors > critical_value(df, 0.95) * np.sqrt(variances) + 1e-12

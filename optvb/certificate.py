@@ -26,7 +26,7 @@ class Provenance:
         """The weakest thing that A rests on: "exact", "linearized" or "simulated"."""
         return "simulated" if self.draws else "linearized" if self.linearized else "exact"
 
-    def _basis_in_words(self) -> list[str]:
+    def basis_in_words(self) -> list[str]:
         source = {"given": "as given", "closed_form": "in closed form"}.get(self.method)
         source = source or f"by {self.method}"
         lines = [f"The covariance is {self.basis}, {source}."] if self.basis == "exact" else []
@@ -53,7 +53,7 @@ class Provenance:
                     kind="simulated",
                 )
             )
-        lines += self._seed_in_words()
+        lines += self.seed_in_words()
         if self.unseen_pairs:
             lines.append(
                 f"Taken as unobservable because no draw showed them, whether they are impossible "
@@ -66,7 +66,7 @@ class Provenance:
             )
         return lines
 
-    def _seed_in_words(self) -> list[str]:
+    def seed_in_words(self) -> list[str]:
         if self.seed is None:
             return []
         # As text, so that no digit is rounded away.
@@ -132,14 +132,14 @@ class Certificate(Provenance):
         return self.violation is None
 
     def __str__(self) -> str:
-        return "\n".join(self._in_words())
+        return "\n".join(self.in_words())
 
     @property
-    def _optimality(self) -> str:
+    def optimality_in_words(self) -> str:
         how = f"to a proven gap of {self.gap:.1e}" if self.gap else "exactly"
         return f"minimizes {self.objective} {how}"
 
-    def _in_words(self) -> list[str]:
+    def in_words(self) -> list[str]:
         lines = [
             f"Not a valid bound: {self.violation}."
             if self.violation
@@ -148,9 +148,9 @@ class Certificate(Provenance):
         ]
         if self.gap is not None:
             lines.append(
-                f"It {self._optimality} ({self.solver} solver)"
+                f"It {self.optimality_in_words} ({self.solver} solver)"
                 f"{', and is admissible' if self.admissible else ''}."
             )
         elif self.admissible:
             lines.append("It is admissible.")
-        return [*lines, *self.notes, *self._basis_in_words()]
+        return [*lines, *self.notes, *self.basis_in_words()]

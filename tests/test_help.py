@@ -4,6 +4,7 @@ import dataclasses
 import doctest
 import inspect
 import re
+from pathlib import Path
 
 import pytest
 
@@ -13,6 +14,12 @@ from designs.exposures.mappings import Exposure
 from optvb.tabular.effects import Effects
 
 WITH_EXAMPLES = "effects analyze compare optimize audit check_admissibility simulate erl Problem"
+LINES = (Path(__file__).parents[1] / "docs" / "public.txt").read_text(encoding="utf-8").splitlines()
+PROMISED = {name: own.split() for name, own in (line.split(":") for line in LINES)}
+
+
+def is_promised(cls, member):
+    return any(member in PROMISED.get(base.__name__, ()) for base in cls.__mro__)
 
 
 def public():
@@ -25,7 +32,7 @@ def public():
     for cls, prefix in list(found.items()):
         for name, method in inspect.getmembers(cls, inspect.isroutine):
             function = getattr(method, "__func__", method)
-            if inspect.isclass(cls) and inspect.isfunction(function) and name[0] != "_":
+            if inspect.isclass(cls) and inspect.isfunction(function) and is_promised(cls, name):
                 found.setdefault(function, f"{prefix}.{name}")
     return {name: thing for thing, name in found.items()}
 
@@ -48,11 +55,22 @@ def test_parameters_and_results_are_described(name):
         return  # users get these, and do not make them
     signature = inspect.signature(thing)
     parameters = {each for each in signature.parameters if each[0] != "_"} - {"self", "cls"}
+    if dataclasses.is_dataclass(thing):
+        parameters = {each for each in parameters if is_promised(thing, each)}
     assert parameters <= described(text)
     if not inspect.isclass(thing) and signature.return_annotation is not None:
         assert "Returns\n-------\n" in text
     if dataclasses.is_dataclass(thing):
         assert described(text) <= parameters
+
+
+def test_every_promised_member_exists_and_every_exported_class_is_listed():
+    exported = [thing for thing in PUBLIC.values() if inspect.isclass(thing)]
+    assert {cls.__name__ for cls in exported} <= set(PROMISED)
+    for cls in {base for each in exported for base in each.__mro__ if base.__name__ in PROMISED}:
+        assigned = re.findall(r"self\.(\w+)", inspect.getsource(cls))
+        present = {*dir(cls), *inspect.get_annotations(cls), *assigned}
+        assert set(PROMISED[cls.__name__]) <= present
 
 
 def test_the_main_names_and_every_design_and_exposure_have_an_example():

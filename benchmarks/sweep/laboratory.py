@@ -67,8 +67,8 @@ class Laboratory:
             if np.array_equal(solved.problem.covariance @ probe, problem.covariance @ probe):
                 bound = copy.copy(solved)
                 bound._problem = problem
-                linearized = problem._provenance.linearized
-                bound._certificate = replace(solved.certificate, linearized=linearized)
+                linearized = problem.provenance.linearized
+                bound.known_certificate = replace(solved.certificate, linearized=linearized)
                 return bound
         with collected_advice():
             self._bounds.append(optvb.optimize(problem, **RUNNING))

@@ -110,7 +110,7 @@ class KernelAllocation(Enumerated):
             "Use GSW, whose memory grows only as the covariates' does.",
         )
         self.features = kernel_features(scaled(table, scale), kernel, degree, bandwidth)
-        splits, chances = self._solve(self.features, np.random.default_rng(rng))
+        splits, chances = self.splits_for(self.features, np.random.default_rng(rng))
         super().__init__(np.vstack([splits > 0, splits < 0]), np.r_[chances, chances] / 2)
         self.labels = table.labels
 
@@ -125,15 +125,17 @@ class KernelAllocation(Enumerated):
 
         The worst case is over the outcomes `features @ β`, for vectors β of length 1.
         """
-        sizes = self._rows.sum(axis=1, keepdims=True)
-        gaps = (self._rows / sizes - (1 - self._rows) / (self.n - sizes)) @ self.features
-        return float(np.linalg.norm(gaps * np.sqrt(self._chances[:, None]), 2) ** 2)
+        sizes = self.listed_rows.sum(axis=1, keepdims=True)
+        gaps = (
+            self.listed_rows / sizes - (1 - self.listed_rows) / (self.n - sizes)
+        ) @ self.features
+        return float(np.linalg.norm(gaps * np.sqrt(self.listed_chances[:, None]), 2) ** 2)
 
     @property
     def arm_probabilities(self) -> Floats:
         return np.full((self.n, 2), 0.5)
 
-    def _solve(self, features: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    def splits_for(self, features: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """The splits, in ±1, that this design's options give for some features, and their odds."""
         F = unit_rows(centred(features))
         with one_thread():
@@ -155,12 +157,12 @@ class KernelAllocation(Enumerated):
 
     @property
     def caveat(self) -> str | None:
-        return few_assignments(effective_count(self._chances), self.support_size)
+        return few_assignments(effective_count(self.listed_chances), self.support_size)
 
     def _describe(self, noun: str) -> str:
         return (
             f"{self.strategy} kernel allocation of {counted(self.n, noun)}: "
-            f"{counted(len(self._rows) // 2, 'split')}, {_SOLVERS_IN_WORDS[self.solver]}"
+            f"{counted(len(self.listed_rows) // 2, 'split')}, {_SOLVERS_IN_WORDS[self.solver]}"
         )
 
 

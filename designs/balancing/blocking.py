@@ -71,7 +71,7 @@ def covariate_blocks(
     treated = np.clip(np.ceil(p * sizes - 0.5), 1, sizes - 1)
     labelled = blocks if table.labels is None else pd.Series(blocks, table.labels)
     design = Blocked(labelled, dict(enumerate(treated)))
-    design._matched_on = points
+    design.matched_on = points
     return design
 
 

@@ -87,7 +87,7 @@ def optimal_pairs(
         blocks[left] = blocks[np.where(blocks < 0, np.inf, distances[left[0]]).argmin()]
     labelled = blocks if table.labels is None else pd.Series(blocks, table.labels)
     design = Blocked(labelled) if left.size else Paired(labelled)
-    design._matched_on = points
+    design.matched_on = points
     return design
 
 

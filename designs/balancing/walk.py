@@ -139,9 +139,9 @@ class GSW(Design):
             An n × n matrix. Subtracting the covariance of the 0/1 assignment from it leaves a
             positive semidefinite matrix.
         """
-        self._require_guarantees()
+        self.require_guarantees()
         require_memory(24.0 * self.n**2, "The covariance bound", "Use mse_bound() instead.")
-        axes, (inside, outside) = self._axes[0], self._spectrum(self.phi)
+        axes, (inside, outside) = self.singular_axes[0], self._spectrum(self.phi)
         shrunk = axes * np.sqrt(np.maximum(outside - inside, 0))
         return (outside * np.eye(self.n) - shrunk @ shrunk.T) / 4
 
@@ -162,7 +162,7 @@ class GSW(Design):
         float
             An upper limit on the mean squared error of the Horvitz–Thompson estimator.
         """
-        self._require_guarantees()
+        self.require_guarantees()
         return self._ridge_loss(self._weighted(treated, control), self.phi)
 
     def choose_phi(self, outcome: Any, *, min_phi: float = 0.01) -> float:
@@ -236,7 +236,7 @@ class GSW(Design):
             row["mse_bound"] = self._ridge_loss(mu, phi)
         return {key: x for key, x in row.items() if not (self.balanced and key.endswith("bound"))}
 
-    def _require_guarantees(self) -> None:
+    def require_guarantees(self) -> None:
         if self.balanced:
             raise InputError(
                 "The walk's covariance and tail bounds do not hold with "
@@ -255,18 +255,18 @@ class GSW(Design):
 
     def _bound_on(self, columns: Floats, phi: float) -> float:
         """The sum of vᵀΣv over the columns v, as a sum of squares, so that nothing cancels."""
-        axes, (inside, outside) = self._axes[0], self._spectrum(phi)
+        axes, (inside, outside) = self.singular_axes[0], self._spectrum(phi)
         along = columns.T @ axes
         return np.sum(along**2 * inside) + outside * np.sum((columns - axes @ along.T) ** 2)
 
     def _spectrum(self, phi: float) -> tuple[Floats, float]:
         """The eigenvalues of Σ along the axes of X, and outside them."""
         phi = max(phi, SMALLEST_PHI)
-        inside = 1 / (phi + (1 - phi) * self._axes[1] ** 2)
+        inside = 1 / (phi + (1 - phi) * self.singular_axes[1] ** 2)
         return inside, 1 / phi if len(inside) < self.n else inside.max()
 
     @cached_property
-    def _axes(self) -> tuple[Floats, Floats]:
+    def singular_axes(self) -> tuple[Floats, Floats]:
         """The singular vectors and values of X, with the column that balances the group sizes."""
         X = np.c_[math.sqrt(1 - self.rho) * self.features, np.full(self.n, math.sqrt(self.rho))]
         return principal_axes(centred(X) if self.balanced else X)
@@ -275,7 +275,7 @@ class GSW(Design):
     def _course(self) -> "Course":
         from designs.balancing.stepping import Course
 
-        phi, (axes, lengths) = max(self.phi, SMALLEST_PHI), self._axes
+        phi, (axes, lengths) = max(self.phi, SMALLEST_PHI), self.singular_axes
         pull = (1 - phi) * lengths**2
         Y = (axes * np.sqrt(pull / (phi + pull)))[:, pull > 0]
         if self.balanced:  # a constant feature of infinite weight

@@ -87,8 +87,8 @@ class ExposureDesign(Clustered):
     phi: float
     phi_table: pd.DataFrame
     history: Floats
-    _pooled: scipy.sparse.csr_array
-    _outcome_labels: pd.Index | None
+    pooled_weights: scipy.sparse.csr_array
+    outcome_labels: pd.Index | None
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class ExposureDesign(Clustered):
         )
         self.p, self.phi, self.phi_table = float(p), best.phi, table
         self.history = p * (1 - p) * best.history
-        self._pooled, self._outcome_labels = best.pooled, graph.outcome_labels
+        self.pooled_weights, self.outcome_labels = best.pooled, graph.outcome_labels
 
     @classmethod
     def from_graph(cls, graph: Any, **options: Any) -> Self:
@@ -158,8 +158,8 @@ class ExposureDesign(Clustered):
         pandas.Series
             For each outcome unit, the weighted share of its diversion units that are treated.
         """
-        treated = self.check(assignment)[self._groups.first_members]
-        return pd.Series(self._pooled @ treated, self._outcome_labels, name="exposure")
+        treated = self.check(assignment)[self.grouped_units.first_members]
+        return pd.Series(self.pooled_weights @ treated, self.outcome_labels, name="exposure")
 
     def exposure_variances(self) -> pd.Series:
         """Compute how much each outcome unit's exposure varies over the assignments.
@@ -169,8 +169,8 @@ class ExposureDesign(Clustered):
         pandas.Series
             Each exposure's variance. It is at most p(1 − p).
         """
-        variances = self.p * (1 - self.p) * self._pooled.power(2).sum(axis=1)
-        return pd.Series(variances, self._outcome_labels, name="variance")
+        variances = self.p * (1 - self.p) * self.pooled_weights.power(2).sum(axis=1)
+        return pd.Series(variances, self.outcome_labels, name="variance")
 
     def exposure_correlations(self, *, sparse: bool = False) -> Any:
         """Compute the correlations between the outcome units' exposures.
@@ -185,17 +185,20 @@ class ExposureDesign(Clustered):
         pandas.DataFrame or scipy.sparse.sparray
             A row and a column for each outcome unit, in the order of `exposure_variances`.
         """
-        n = self._pooled.shape[0]
-        pairs = min(n**2, np.sum(np.bincount(self._pooled.indices) ** 2.0))
+        n = self.pooled_weights.shape[0]
+        pairs = min(n**2, np.sum(np.bincount(self.pooled_weights.indices) ** 2.0))
         require_memory(
             16.0 * pairs + (0 if sparse else 8.0 * n**2),
             f"Listing the correlations of {n:,} exposures",
             "Use sparse=True, or read their mean in phi_table.",
         )
-        scaled = scipy.sparse.diags_array(self._pooled.power(2).sum(axis=1) ** -0.5) @ self._pooled
+        scaled = (
+            scipy.sparse.diags_array(self.pooled_weights.power(2).sum(axis=1) ** -0.5)
+            @ self.pooled_weights
+        )
         correlations = scaled @ scaled.T
         np.minimum(correlations.data, 1, out=correlations.data)
-        labels = self._outcome_labels
+        labels = self.outcome_labels
         if sparse:
             return correlations
         return pd.DataFrame(correlations.toarray(), labels, labels, copy=False)

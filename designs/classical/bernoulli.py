@@ -56,15 +56,15 @@ class Bernoulli(Design):
             labels = arm_probabilities.index if per_unit else None
             table = as_arm_probabilities(arm_probabilities, n, labels)
         super().__init__(n, table.shape[1], labels)
-        self._table = table
+        self.chance_table = table
 
     @property
     def support_size(self) -> float:
-        return size_from_log(np.log((self._table > 0).sum(axis=1)).sum())
+        return size_from_log(np.log((self.chance_table > 0).sum(axis=1)).sum())
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
         uniform = rng.random((size, self.n))
-        cuts = np.cumsum(self._table, axis=1)
+        cuts = np.cumsum(self.chance_table, axis=1)
         cuts /= cuts[:, -1:]  # so that rounding never opens an arm of probability zero
         assignments = np.zeros((size, self.n), dtype=np.int64)
         for cut in cuts.T[:-1]:
@@ -74,29 +74,29 @@ class Bernoulli(Design):
     def _enumerate(self) -> tuple[Ints, Floats]:
         parts = (
             (np.array([unit]), np.argwhere(row > 0), row[row > 0])
-            for unit, row in enumerate(self._table)
+            for unit, row in enumerate(self.chance_table)
         )
         return product(parts, int(self.support_size), self.n)
 
     def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
-        barred = np.flatnonzero(self._table[np.arange(self.n), assignment] == 0)
+        barred = np.flatnonzero(self.chance_table[np.arange(self.n), assignment] == 0)
         if not barred.size:
             return None
         return f"{noun} {listing(unit_names(labels, barred))} got an arm that has probability 0"
 
     @cached_property
     def structure(self) -> Structure:
-        return Structure(Strata(np.arange(self.n), np.arange(self.n), self._table, None))
+        return Structure(Strata(np.arange(self.n), np.arange(self.n), self.chance_table, None))
 
     @property
     def is_exchangeable(self) -> bool:
-        return bool((self._table == self._table[0]).all())
+        return bool((self.chance_table == self.chance_table[0]).all())
 
     def _describe(self, noun: str) -> str:
         text = f"Bernoulli assignment of {counted(self.n, noun)}"
         if self.arms > 2:
             return f"{text} to {self.arms} arms"
-        low, high = self._table[:, 1].min(), self._table[:, 1].max()
+        low, high = self.chance_table[:, 1].min(), self.chance_table[:, 1].max()
         return f"{text}, p = {low:g}" + ("" if low == high else f" to {high:g}")
 
 

@@ -44,7 +44,7 @@ class Clustered(Design):
     [[0, 0, 0, 1], [0, 0, 1, 0], [1, 1, 0, 0]]
     """
 
-    _timeline: Timeline | None = None
+    timeline: Timeline | None = None
     """When the units were observed, if the design is a switchback. Its clusters are then runs."""
 
     def __init__(self, clusters: Any, design: Design) -> None:
@@ -54,9 +54,9 @@ class Clustered(Design):
         super().__init__(len(groups.codes), design.arms, labels_of(clusters))
         self.design = design
         position = _positions(groups.names, design)
-        self._groups = Groups(position[groups.codes], groups.names[np.argsort(position)])
+        self.grouped_units = Groups(position[groups.codes], groups.names[np.argsort(position)])
         self.clusters = groups.per_unit
-        self.blocks = None if design.blocks is None else design.blocks[self._groups.codes]
+        self.blocks = None if design.blocks is None else design.blocks[self.grouped_units.codes]
 
     @property
     def support_size(self) -> float:
@@ -65,37 +65,37 @@ class Clustered(Design):
     @property
     def arm_probabilities(self) -> Floats | None:
         table = self.design.arm_probabilities
-        return None if table is None else table[self._groups.codes]
+        return None if table is None else table[self.grouped_units.codes]
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
-        return self.design._draw(size, rng)[:, self._groups.codes]
+        return self.design._draw(size, rng)[:, self.grouped_units.codes]
 
     def _enumerate(self) -> tuple[Ints, Floats]:
         assignments, probabilities = self.design._enumerate()
-        return assignments[:, self._groups.codes], probabilities
+        return assignments[:, self.grouped_units.codes], probabilities
 
     def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
-        if self._timeline is not None:
-            earlier, later = self._timeline.neighbors
-            runs = self._groups.codes
+        if self.timeline is not None:
+            earlier, later = self.timeline.neighbors
+            runs = self.grouped_units.codes
             changes = (runs[earlier] == runs[later]) & (assignment[earlier] != assignment[later])
             if changes.any():
-                where = self._timeline.name(later[changes.argmax()])
+                where = self.timeline.name(later[changes.argmax()])
                 return f"treatment changes within a run, at {where}"
-        if mixed := self._groups.first_mixed(assignment):
+        if mixed := self.grouped_units.first_mixed(assignment):
             return f"treatment varies inside {self._noun} {mixed}"
-        by_cluster = assignment[self._groups.first_members]
-        return self.design.why_impossible(by_cluster, self._noun, self._groups.names)
+        by_cluster = assignment[self.grouped_units.first_members]
+        return self.design.why_impossible(by_cluster, self._noun, self.grouped_units.names)
 
     @cached_property
     def structure(self) -> Structure:
-        grouping = Grouping(self._groups, self.design)
+        grouping = Grouping(self.grouped_units, self.design)
         is_from_counts = self.design.structure.is_from_counts and self.design.clusters is None
-        return Structure(grouping.strata, None, grouping, self._timeline, is_from_counts)
+        return Structure(grouping.strata, None, grouping, self.timeline, is_from_counts)
 
     def known_covariates(self) -> Known:
-        known = [term.take(self._groups.codes) for term in self.design.known_covariates()]
-        return known if self._timeline is None else [*known, *self._timeline.known()]
+        known = [term.take(self.grouped_units.codes) for term in self.design.known_covariates()]
+        return known if self.timeline is None else [*known, *self.timeline.known()]
 
     @property
     def is_listed(self) -> bool:
@@ -111,14 +111,14 @@ class Clustered(Design):
 
     @property
     def _noun(self) -> str:
-        return "cluster" if self._timeline is None else "run"
+        return "cluster" if self.timeline is None else "run"
 
     def _describe(self, noun: str) -> str:
-        if self._timeline is not None:
-            own = joint_codes(self._groups.codes, self._timeline.codes)
+        if self.timeline is not None:
+            own = joint_codes(self.grouped_units.codes, self.timeline.codes)
             runs = f"runs of up to {np.bincount(own).max():,}"
             runs += " that series share" * bool(own.max() >= self.design.n)
-            return f"a switchback of {self._timeline}, in {runs}; {self.design.describe('run')}"
+            return f"a switchback of {self.timeline}, in {runs}; {self.design.describe('run')}"
         return f"{counted(self.n, noun)} in clusters; {self.design.describe('cluster')}"
 
 

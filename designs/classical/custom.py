@@ -55,8 +55,8 @@ class Custom(Design):
             raise TypeError("sampler must be a function that takes rng and returns an assignment.")
         labels = arm_probabilities.index if isinstance(arm_probabilities, pd.DataFrame) else None
         super().__init__(as_count(n, "n", 1), 2, labels)
-        self._sampler = sampler
-        self._table: Floats | None = None
+        self.sampler = sampler
+        self.chance_table: Floats | None = None
         # Workers get copies of the sampler, so one with a generator of its own would repeat draws.
         pilot, again = (self._call(_PILOT_DRAWS, np.random.default_rng(0)) for _ in range(2))
         if not np.array_equal(pilot, again):
@@ -66,14 +66,14 @@ class Custom(Design):
             )
         self.arms = max(2, int(pilot.max()) + 1) if arms is None else as_count(arms, "arms", 2)
         if arm_probabilities is not None:
-            self._table = as_arm_probabilities(arm_probabilities, self.n, self.labels)
-            if arms is not None and arms != self._table.shape[1]:
+            self.chance_table = as_arm_probabilities(arm_probabilities, self.n, self.labels)
+            if arms is not None and arms != self.chance_table.shape[1]:
                 raise InputError(f"arms is {arms}, so give arm_probabilities for {arms} arms.")
-            self.arms = self._table.shape[1]
+            self.arms = self.chance_table.shape[1]
 
     @property
     def arm_probabilities(self) -> Floats | None:
-        return self._table
+        return self.chance_table
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
         assignments = self._call(size, rng)
@@ -86,7 +86,7 @@ class Custom(Design):
 
     def _call(self, size: int, rng: np.random.Generator) -> Ints:
         answers = (
-            in_order(self._sampler(rng), self.labels, "The sampler's answer") for _ in range(size)
+            in_order(self.sampler(rng), self.labels, "The sampler's answer") for _ in range(size)
         )
         rows = [np.array(answer) for answer in answers]  # copied: a buffer may be reused
         if shapes := {row.shape for row in rows} - {(self.n,)}:

@@ -45,25 +45,27 @@ class Enumerated(Design):
         rows = as_arms(table, "assignments", labels)
         chances = _chances(probabilities, len(rows), labels_of(assignments))
         super().__init__(rows.shape[1], max(2, int(rows.max()) + 1), labels)
-        self._rows, same = np.unique(rows[chances > 0], axis=0, return_inverse=True)
-        self._chances = np.bincount(same.ravel(), chances[chances > 0])
+        self.listed_rows, same = np.unique(rows[chances > 0], axis=0, return_inverse=True)
+        self.listed_chances = np.bincount(same.ravel(), chances[chances > 0])
 
     @property
     def support_size(self) -> float:
-        return float(len(self._rows))
+        return float(len(self.listed_rows))
 
     @property
     def arm_probabilities(self) -> Floats:
-        return np.stack([self._chances @ (self._rows == arm) for arm in range(self.arms)], axis=1)
+        return np.stack(
+            [self.listed_chances @ (self.listed_rows == arm) for arm in range(self.arms)], axis=1
+        )
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
-        return self._rows[rng.choice(len(self._rows), size, p=self._chances)]
+        return self.listed_rows[rng.choice(len(self.listed_rows), size, p=self.listed_chances)]
 
     def _enumerate(self) -> tuple[Ints, Floats]:
-        return self._rows.copy(), self._chances.copy()
+        return self.listed_rows.copy(), self.listed_chances.copy()
 
     def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
-        listed = (self._rows == assignment).all(axis=1).any()
+        listed = (self.listed_rows == assignment).all(axis=1).any()
         return None if listed else "it is not among the listed assignments of positive probability"
 
     @property
@@ -71,7 +73,9 @@ class Enumerated(Design):
         return True
 
     def _describe(self, noun: str) -> str:
-        return f"a list of {counted(len(self._rows), 'assignment')} of {counted(self.n, noun)}"
+        return (
+            f"a list of {counted(len(self.listed_rows), 'assignment')} of {counted(self.n, noun)}"
+        )
 
 
 def _chances(probabilities: Any, rows: int, row_labels: pd.Index | None) -> Floats:

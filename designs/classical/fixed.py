@@ -25,80 +25,82 @@ _FINEST = 10**9
 class FixedSizes(Design):
     """Every arrangement with the given arm sizes in each block is equally likely."""
 
-    _matched_on: Floats | None = None
+    matched_on: Floats | None = None
     """The scaled covariates, if the blocks were made from them."""
 
     def __init__(self, groups: Groups, arm_sizes: Ints, labels: pd.Index | None) -> None:
         super().__init__(len(groups.codes), arm_sizes.shape[1], labels)
-        self._groups = groups
-        self._arm_sizes = arm_sizes
+        self.grouped_units = groups
+        self.arm_sizes_by_block = arm_sizes
 
     @property
     def support_size(self) -> float:
-        sizes = self._arm_sizes
+        sizes = self.arm_sizes_by_block
         return size_from_log(
             (gammaln(sizes.sum(axis=1) + 1) - gammaln(sizes + 1).sum(axis=1)).sum()
         )
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
-        blocks = len(self._arm_sizes)
-        by_block = np.repeat(np.tile(np.arange(self.arms), blocks), self._arm_sizes.ravel())
+        blocks = len(self.arm_sizes_by_block)
+        by_block = np.repeat(np.tile(np.arange(self.arms), blocks), self.arm_sizes_by_block.ravel())
         if blocks == 1:
             return rng.permuted(np.tile(by_block, (size, 1)), axis=1)
-        return self._shuffled(np.broadcast_to(by_block, (size, self.n)), rng)
+        return self.shuffled(np.broadcast_to(by_block, (size, self.n)), rng)
 
-    def _shuffled(self, by_block: Ints, rng: np.random.Generator) -> Ints:
+    def shuffled(self, by_block: Ints, rng: np.random.Generator) -> Ints:
         """Rows of arms that are listed block by block, dealt at random to each block's units."""
         # One sort shuffles every block: the random part of a key never reaches the next block.
-        order = np.argsort(self._groups.codes + 0.5 * rng.random(by_block.shape), axis=1)
+        order = np.argsort(self.grouped_units.codes + 0.5 * rng.random(by_block.shape), axis=1)
         assignments = np.empty(by_block.shape, dtype=np.int64)
         np.put_along_axis(assignments, order, by_block, axis=1)
         return assignments
 
     def _enumerate(self) -> tuple[Ints, Floats]:
-        members = np.split(np.argsort(self._groups.codes), np.cumsum(self._groups.sizes)[:-1])
-        options = [arrangements(sizes) for sizes in self._arm_sizes.tolist()]
+        members = np.split(
+            np.argsort(self.grouped_units.codes), np.cumsum(self.grouped_units.sizes)[:-1]
+        )
+        options = [arrangements(sizes) for sizes in self.arm_sizes_by_block.tolist()]
         chances = [np.full(len(rows), 1 / len(rows)) for rows in options]
         return product(zip(members, options, chances, strict=True), int(self.support_size), self.n)
 
     def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
-        found = self._groups.count_arms(assignment, self.arms)
-        wrong = np.flatnonzero((found != self._arm_sizes).any(axis=1))
+        found = self.grouped_units.count_arms(assignment, self.arms)
+        wrong = np.flatnonzero((found != self.arm_sizes_by_block).any(axis=1))
         if not wrong.size:
             return None
         block = wrong[0]
-        where = "it" if self.blocks is None else f"block {show(self._groups.names[block])}"
+        where = "it" if self.blocks is None else f"block {show(self.grouped_units.names[block])}"
         return (
             f"{where} has {_sizes_in_words(found[block], noun)}, where the design has "
-            f"{_sizes_in_words(self._arm_sizes[block], noun)}"
+            f"{_sizes_in_words(self.arm_sizes_by_block[block], noun)}"
         )
 
     @cached_property
     def structure(self) -> Structure:
-        shares = self._arm_sizes / self._arm_sizes.sum(axis=1, keepdims=True)
-        codes = self._groups.codes
-        strata = Strata(np.arange(self.n), codes, shares[codes], self._arm_sizes)
-        return Structure(strata, is_from_counts=self._matched_on is None)
+        shares = self.arm_sizes_by_block / self.arm_sizes_by_block.sum(axis=1, keepdims=True)
+        codes = self.grouped_units.codes
+        strata = Strata(np.arange(self.n), codes, shares[codes], self.arm_sizes_by_block)
+        return Structure(strata, is_from_counts=self.matched_on is None)
 
     def known_covariates(self) -> Known:
         known: Known = []
         if self.blocks is not None:
-            noun = "pairs" if (self._groups.sizes == 2).all() else "blocks"
-            known.append(Levels(self._groups.codes, noun, self._arm_sizes))
-        if self._matched_on is not None:
-            known.append(balanced(self._matched_on, "the matching"))
+            noun = "pairs" if (self.grouped_units.sizes == 2).all() else "blocks"
+            known.append(Levels(self.grouped_units.codes, noun, self.arm_sizes_by_block))
+        if self.matched_on is not None:
+            known.append(balanced(self.matched_on, "the matching"))
         return known
 
     @property
     def is_exchangeable(self) -> bool:
-        return len(self._arm_sizes) == 1
+        return len(self.arm_sizes_by_block) == 1
 
     def _describe(self, noun: str) -> str:
-        within = f" within {counted(len(self._arm_sizes), 'block')}"
+        within = f" within {counted(len(self.arm_sizes_by_block), 'block')}"
         return (
             f"complete randomization of {counted(self.n, noun)}"
             f"{'' if self.blocks is None else within}, "
-            f"{_sizes_in_words(self._arm_sizes.sum(axis=0), noun)}"
+            f"{_sizes_in_words(self.arm_sizes_by_block.sum(axis=0), noun)}"
         )
 
 
@@ -300,22 +302,22 @@ def _sizes_in_words(sizes: Ints, noun: str) -> str:
 
 
 class BlockedShares(Blocked):
-    """What `Blocked(blocks, shares=...)` makes. Its `_arm_sizes` are each arm's fewest."""
+    """What `Blocked(blocks, shares=...)` makes. Its `arm_sizes_by_block` are each arm's fewest."""
 
     def __init__(
         self, blocks: Any, m: Any = None, *, arm_sizes: Any = None, shares: Any = None
     ) -> None:
         if m is not None or arm_sizes is not None:
             raise InputError("Give only one of m, arm_sizes and shares.")
-        self._set_up(Groups.parse(blocks, "blocks"), _as_shares(shares), labels_of(blocks))
+        self.set_up(Groups.parse(blocks, "blocks"), _as_shares(shares), labels_of(blocks))
 
-    def _set_up(self, groups: Groups, shares: Floats, labels: Any) -> None:
+    def set_up(self, groups: Groups, shares: Floats, labels: Any) -> None:
         fractions = [Fraction(share).limit_denominator(_FINEST) for share in shares / shares.sum()]
         fractions = [share / sum(fractions) for share in fractions]
         # Blocks of one size are of one kind, and share their roundings.
         sizes, self._kind = np.unique(groups.sizes, return_inverse=True)
         self._roundings = [Roundings.of(int(size), fractions) for size in sizes]
-        self._given_shares = shares
+        self.given_shares = shares
         self._shares = np.array(list(map(float, fractions)))
         fewest = np.array([each.sizes.min(axis=0) for each in self._roundings])
         FixedSizes.__init__(self, groups, fewest[self._kind], labels)
@@ -337,13 +339,13 @@ class BlockedShares(Blocked):
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
         if not self._has_leftovers:
             return super()._draw(size, rng)
-        counts = np.empty((size, *self._arm_sizes.shape), dtype=np.int64)
+        counts = np.empty((size, *self.arm_sizes_by_block.shape), dtype=np.int64)
         for kind, each in enumerate(self._roundings):
             blocks = self._kind == kind
             chosen = rng.choice(len(each.chances), (size, blocks.sum()), p=each.chances)
             counts[:, blocks] = each.sizes[chosen]
         arms = np.broadcast_to(np.arange(self.arms), counts.shape)
-        return self._shuffled(np.repeat(arms.ravel(), counts.ravel()).reshape(size, self.n), rng)
+        return self.shuffled(np.repeat(arms.ravel(), counts.ravel()).reshape(size, self.n), rng)
 
     def _enumerate(self) -> tuple[Ints, Floats]:
         listed = []
@@ -351,12 +353,14 @@ class BlockedShares(Blocked):
             parts = [arrangements(sizes) for sizes in each.sizes.tolist()]
             counts = np.array(list(map(len, parts)))
             listed.append((np.vstack(parts), np.repeat(each.chances / counts, counts)))
-        members = np.split(np.argsort(self._groups.codes), np.cumsum(self._groups.sizes)[:-1])
+        members = np.split(
+            np.argsort(self.grouped_units.codes), np.cumsum(self.grouped_units.sizes)[:-1]
+        )
         options, chances = zip(*(listed[kind] for kind in self._kind), strict=True)
         return product(zip(members, options, chances, strict=True), int(self.support_size), self.n)
 
     def why_impossible(self, assignment: Ints, noun: str, labels: Any) -> str | None:
-        found = self._groups.count_arms(assignment, self.arms)
+        found = self.grouped_units.count_arms(assignment, self.arms)
         for kind, each in enumerate(self._roundings):
             blocks = np.flatnonzero(self._kind == kind)
             possible = (found[blocks, None] == each.sizes).all(axis=2).any(axis=1)
@@ -364,7 +368,7 @@ class BlockedShares(Blocked):
                 block = blocks[np.argmin(possible)]
                 allowed = " or ".join(map(str, each.sizes.tolist()))
                 return (
-                    f"block {show(self._groups.names[block])} has arms of "
+                    f"block {show(self.grouped_units.names[block])} has arms of "
                     f"{found[block].tolist()}, where the design has {allowed}"
                 )
         return None
@@ -375,7 +379,7 @@ class BlockedShares(Blocked):
             return Structure(super().structure.first)
         units = np.arange(self.n)
         chances = self.arm_probabilities
-        return Structure(Strata(units, self._groups.codes, chances, None, self._roundings))
+        return Structure(Strata(units, self.grouped_units.codes, chances, None, self._roundings))
 
     def _describe(self, noun: str) -> str:
         shares = ", ".join(f"{share:.4g}" for share in self._shares)

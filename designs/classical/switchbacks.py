@@ -79,10 +79,10 @@ def switchback(
         runs = coins[runs]
 
     design = Clustered(runs, Bernoulli(len(firsts), p))
-    design._groups = Groups(runs, timeline.names(firsts))
-    design.clusters = design._groups.per_unit
+    design.grouped_units = Groups(runs, timeline.names(firsts))
+    design.clusters = design.grouped_units.per_unit
     design.labels = labels
-    design._timeline = timeline
+    design.timeline = timeline
     return design
 
 

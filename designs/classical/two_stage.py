@@ -75,15 +75,17 @@ class TwoStage(Design):
         whole = Clustered(groups, design)
         super().__init__(whole.n, 2 * design.arms, whole.labels)
         shares = _as_shares(shares, design.arms)
-        self._settle(whole._groups, design, shares, nominal_counts(whole._groups.sizes, shares))
+        self.set_up(
+            whole.grouped_units, design, shares, nominal_counts(whole.grouped_units.sizes, shares)
+        )
 
-    def _settle(self, groups: Groups, design: Design, shares: Floats, counts: Ints) -> None:
+    def set_up(self, groups: Groups, design: Design, shares: Floats, counts: Ints) -> None:
         self.design = design
         self.shares = tuple(shares.tolist())
         self.clusters = groups.per_unit
         self.blocks = None if design.blocks is None else design.blocks[groups.codes]
-        self._groups = groups
-        self._counts = counts
+        self.grouped_units = groups
+        self.treated_counts = counts
         """Groups by saturations: how many units are treated."""
 
     @classmethod
@@ -141,8 +143,8 @@ class TwoStage(Design):
             shares = [_share(counts[got == s], found.sizes[got == s]) for s in range(len(units))]
         design = cls(found.per_unit, first_stage.design, shares)
         design.labels = labels
-        codes = design._groups.codes
-        design._counts[codes, saturation] = np.bincount(codes, treated)[codes]
+        codes = design.grouped_units.codes
+        design.treated_counts[codes, saturation] = np.bincount(codes, treated)[codes]
         return design
 
     @cached_property
@@ -151,8 +153,12 @@ class TwoStage(Design):
         if self.design.support_size * self.design.n > _MOST_LISTED:
             return math.inf
         saturations, _ = self.design._enumerate()
-        sizes = self._groups.sizes[:, None]
-        ways = gammaln(sizes + 1) - gammaln(self._counts + 1) - gammaln(sizes - self._counts + 1)
+        sizes = self.grouped_units.sizes[:, None]
+        ways = (
+            gammaln(sizes + 1)
+            - gammaln(self.treated_counts + 1)
+            - gammaln(sizes - self.treated_counts + 1)
+        )
         logs = ways[np.arange(self.design.n), saturations].sum(axis=1)
         return size_from_log(logsumexp(logs))
 
@@ -162,13 +168,13 @@ class TwoStage(Design):
 
     @cached_property
     def _second(self) -> SecondStage:
-        untreated = self._groups.sizes[:, None] - self._counts
-        arm_sizes = np.stack([untreated, self._counts], axis=2).reshape(-1, self.arms)
-        return SecondStage(self._groups, self.design, arm_sizes)
+        untreated = self.grouped_units.sizes[:, None] - self.treated_counts
+        arm_sizes = np.stack([untreated, self.treated_counts], axis=2).reshape(-1, self.arms)
+        return SecondStage(self.grouped_units, self.design, arm_sizes)
 
     def _draw(self, size: int, rng: np.random.Generator) -> Ints:
-        codes = self._groups.codes
-        sizes = self._groups.sizes
+        codes = self.grouped_units.codes
+        sizes = self.grouped_units.sizes
         saturations = self.design._draw(size, rng)[:, codes]
         # One sort shuffles every group: the random part of a key never reaches the next group.
         order = np.argsort(codes + 0.5 * rng.random((size, self.n)), axis=1)
@@ -182,19 +188,19 @@ class TwoStage(Design):
         assignments = []
         probabilities = []
         for saturations, chance in zip(*self.design._enumerate(), strict=True):
-            within = FixedSizes(self._groups, sizes[np.arange(len(sizes)), saturations], None)
+            within = FixedSizes(self.grouped_units, sizes[np.arange(len(sizes)), saturations], None)
             treated, chances = within._enumerate()
-            assignments.append(2 * saturations[self._groups.codes] + treated)
+            assignments.append(2 * saturations[self.grouped_units.codes] + treated)
             probabilities.append(chance * chances)
         return np.vstack(assignments), np.concatenate(probabilities)
 
     def why_impossible(self, assignment: Ints, noun: str, labels: pd.Index | None) -> str | None:
-        groups = self._groups
+        groups = self.grouped_units
         if mixed := groups.first_mixed(assignment // 2):
             return f"the saturation varies within group {mixed}"
         saturations = assignment[groups.first_members] // 2
         found = groups.count_arms(assignment % 2, 2)[:, 1]
-        wanted = self._counts[np.arange(len(found)), saturations]
+        wanted = self.treated_counts[np.arange(len(found)), saturations]
         if (wrong := np.flatnonzero(found != wanted)).size:
             group = wrong[0]
             return (
@@ -205,7 +211,7 @@ class TwoStage(Design):
         return self.design.why_impossible(saturations, "group", groups.names)
 
     def known_covariates(self) -> Known:
-        known = [term.take(self._groups.codes) for term in self.design.known_covariates()]
+        known = [term.take(self.grouped_units.codes) for term in self.design.known_covariates()]
         # A group that is sure to get a saturation shows both of that saturation's arms.
         return [
             replace(term, fewest=term.fewest.repeat(2, axis=1))
@@ -220,8 +226,8 @@ class TwoStage(Design):
 
     def _describe(self, noun: str) -> str:
         shares = ", ".join(f"{100 * share:.3g}%" for share in self.shares)
-        nominal = nominal_counts(self._groups.sizes, np.array(self.shares))
-        departing = int((self._counts != nominal).any(axis=1).sum())
+        nominal = nominal_counts(self.grouped_units.sizes, np.array(self.shares))
+        departing = int((self.treated_counts != nominal).any(axis=1).sum())
         but = f", but for the observed count in {counted(departing, 'group')}" if departing else ""
         # The groups' design calls its arm 1 "treated", which here is the second saturation.
         groups = re.sub(r"treated groups?", "at the second", self.design.describe("group"))

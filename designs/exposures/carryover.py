@@ -54,7 +54,7 @@ class CarryoverExposure(GlobalExposure):
     def __init__(self, periods: Any, lags: int, *, series: Any = None) -> None:
         lags = as_count(lags, "lags")
         timeline, labels = Timeline.parse(periods, series)
-        self._settle(timeline, lags, labels)
+        self.set_up(timeline, lags, labels)
         if lags and timeline.missing:
             before = timeline.neighbors[0][np.argmax(timeline.spacings > 1)]
             warn(
@@ -64,35 +64,35 @@ class CarryoverExposure(GlobalExposure):
                 kind="missing_periods",
             )
 
-    def _settle(self, timeline: Timeline, lags: int, labels: pd.Index | None) -> None:
+    def set_up(self, timeline: Timeline, lags: int, labels: pd.Index | None) -> None:
         super().__init__(_graph_of_lags(timeline, lags))
         self.lags = lags
         self.labels = labels
         self.timeline = timeline
 
     @property
-    def _options(self) -> dict[str, Any]:
+    def saved_options(self) -> dict[str, Any]:
         return {"lags": self.lags}
 
     def known_covariates(self) -> Known:
         return self.timeline.known()
 
     def for_design(self, design: Design) -> "CarryoverExposure":
-        self._require_fit(design.n, design.arms, "design")
+        self.require_fit(design.n, design.arms, "design")
         if design.labels is None or self.labels is None or self.labels.equals(design.labels):
             return self
         order = match_labels(self.labels, design.labels, "The exposure's periods", "row")
         aligned = copy.copy(self)
-        aligned._settle(self.timeline.take(order), self.lags, design.labels)
+        aligned.set_up(self.timeline.take(order), self.lags, design.labels)
         return aligned
 
-    def _require_fit(self, n: int, arms: int, other: str) -> None:
+    def require_fit(self, n: int, arms: int, other: str) -> None:
         if n != (rows := len(self.timeline.steps)):
             raise InputError(
                 f"The exposure mapping has {counted(rows, 'period')}, but the {other} has "
                 f"{counted(n, 'unit')}. Build both from the same rows."
             )
-        self._require_arms(arms, other)
+        self.require_arms(arms, other)
 
     def __str__(self) -> str:
         text = f"own treatment, carried over for {counted(self.lags, 'period')}"

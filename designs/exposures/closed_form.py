@@ -87,7 +87,7 @@ class NeighborProbabilities(LocalProbabilities):
         low, high = (self._rules == SOME) * 1, np.where(self._rules == NONE, 0, NO_LIMIT)
         own, treated = arms[:, None] == [0, 1], np.array([[False, True]])
         table = Rules(np.arange(len(arms)), own, treated, low[:, None, None], high[:, None, None])
-        self._network = adjacency, partial(_same_rules, table)
+        self.network_rules = adjacency, partial(_same_rules, table)
         fixed = strata.arm_sizes
         self._model = chain_rule.Model(
             own=strata.cluster.astype(np.int64),

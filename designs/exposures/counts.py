@@ -34,7 +34,7 @@ class _BinnedExposure(RuleExposure):
             raise InputError(f"cuts must be distinct and ascending, not {listing(cuts)}.")
         prefixes = ("control:", "treated:") if own else ("",)
         self.levels = tuple(prefix + name for prefix in prefixes for name in bins)
-        self._summary = f"own treatment and {self._summary}" if own else self._summary
+        self.summary = f"own treatment and {self.summary}" if own else self.summary
         super().__init__(graph)
 
     @abstractmethod
@@ -46,10 +46,10 @@ class _BinnedExposure(RuleExposure):
         """Cuts by degrees: the fewest treated neighbours that reach the cut."""
 
     @property
-    def _options(self) -> dict[str, Any]:
+    def saved_options(self) -> dict[str, Any]:
         return {"cuts": self.cuts, "own": self.own, "treated": self.treated}
 
-    def _rules(self, arms: int, degrees: Ints) -> Rules:
+    def rules_for(self, arms: int, degrees: Ints) -> Rules:
         chosen = self.treated or (1,)
         treated = np.isin(np.arange(max(arms, max(chosen) + 1)), chosen)
         own = np.array([~treated, treated] if self.own else [np.ones_like(treated)])
@@ -59,7 +59,7 @@ class _BinnedExposure(RuleExposure):
         own = np.repeat(own, len(self.cuts) + 1, axis=0)
         return Rules(np.arange(len(own)), own, treated[None], low, high)
 
-    def _require_arms(self, arms: int, other: str) -> None:
+    def require_arms(self, arms: int, other: str) -> None:
         if self.treated is None and arms > 2:
             raise InputError(
                 f"The {other} has {arms} arms. Say which of them count as treated, as in "
@@ -101,7 +101,7 @@ class CountExposure(_BinnedExposure):
     ['treated:0', 'control:2+', 'treated:0']
     """
 
-    _summary = "the number of treated neighbours"
+    summary = "the number of treated neighbours"
 
     def __init__(
         self, graph: Any, *, cuts: Any = (1, 2), own: bool = True, treated: Any = None
@@ -147,7 +147,7 @@ class ShareExposure(_BinnedExposure):
     ['treated:0-50%', 'control:50-100%', 'control:0-50%']
     """
 
-    _summary = "the share of treated neighbours"
+    summary = "the share of treated neighbours"
 
     def __init__(
         self, graph: Any, *, cuts: Any = (0.5,), own: bool = True, treated: Any = None

@@ -57,7 +57,7 @@ class CrossedExposure(RuleExposure):
     ['cash:none', 'control:cash+advice', 'advice:none']
     """
 
-    _summary = "own and neighbours' arms"
+    summary = "own and neighbours' arms"
 
     def __init__(self, graph: Any, arms: Any, *, rules: Mapping[str, Any] | None = None) -> None:
         self.arms = _as_names(arms)
@@ -81,13 +81,13 @@ class CrossedExposure(RuleExposure):
         super().__init__(graph)
 
     @property
-    def _options(self) -> dict[str, Any]:
+    def saved_options(self) -> dict[str, Any]:
         return {"arms": self.arms, "rules": self.rules}
 
-    def _rules(self, arms: int, degrees: Ints) -> Rules:
+    def rules_for(self, arms: int, degrees: Ints) -> Rules:
         return self._table
 
-    def _require_arms(self, arms: int, other: str) -> None:
+    def require_arms(self, arms: int, other: str) -> None:
         if arms > len(self.arms) or (other == "design" and arms < len(self.arms)):
             raise InputError(
                 f"The {other} has {arms} arms, but the exposure mapping has {len(self.arms)}: "

@@ -55,14 +55,14 @@ class GlobalExposure(RuleExposure):
             )
         self.threshold = float(threshold)
         share = "all" if threshold == 1 else f"at least {100 * self.threshold:.4g}%"
-        self._summary = f"own treatment, shared by {share} of a unit's neighbours"
+        self.summary = f"own treatment, shared by {share} of a unit's neighbours"
         super().__init__(graph)
 
     @property
-    def _options(self) -> dict[str, Any]:
+    def saved_options(self) -> dict[str, Any]:
         return {"threshold": self.threshold}
 
-    def _rules(self, arms: int, degrees: Ints) -> Rules:
+    def rules_for(self, arms: int, degrees: Ints) -> Rules:
         needed = fewest_reaching(self.threshold, degrees)
         spare = degrees - needed
         none = np.zeros_like(needed)
@@ -75,7 +75,7 @@ class GlobalExposure(RuleExposure):
         own = own_arm[:, None] == np.arange(2)
         return Rules(level, own, np.array([[False, True]]), low[:, None], high[:, None])
 
-    def _require_arms(self, arms: int, other: str) -> None:
+    def require_arms(self, arms: int, other: str) -> None:
         if arms > 2:
             raise InputError(
                 f"{type(self).__name__} needs two arms, but the {other} has {arms}. Keep the arms "

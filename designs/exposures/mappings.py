@@ -213,7 +213,7 @@ class CustomExposure(Exposure):
     def __init__(self, function: Callable[[Ints], Any], levels: Iterable[Hashable]) -> None:
         if not callable(function):
             raise TypeError("function must take an assignment and return one level per unit.")
-        self._function = function
+        self.user_function = function
         listed = isinstance(levels, Iterable) and not isinstance(levels, str)
         self.levels = tuple(levels) if listed else ()
         if not self.levels or len(set(self.levels)) < len(self.levels):
@@ -226,7 +226,7 @@ class CustomExposure(Exposure):
         answers = np.empty(assignments.shape, dtype=object)
         for row, assignment in zip(answers, assignments, strict=True):
             answer = in_order(
-                self._function(assignment.copy()), self.labels, "The function's answer"
+                self.user_function(assignment.copy()), self.labels, "The function's answer"
             )
             if not isinstance(answer, Iterable) or len(answer := list(_plain(answer))) != n:
                 raise InputError(

@@ -47,7 +47,7 @@ class NeighborExposure(NetworkExposure):
     ['direct', 'indirect', 'control', 'control']
     """
 
-    _summary = "own and neighbours' treatment"
+    summary = "own and neighbours' treatment"
 
     def __init__(self, graph: Any, *, levels: int = 3) -> None:
         if levels not in (3, 4):
@@ -56,11 +56,11 @@ class NeighborExposure(NetworkExposure):
         super().__init__(graph)
 
     @property
-    def _options(self) -> dict[str, Any]:
+    def saved_options(self) -> dict[str, Any]:
         return {"levels": len(self.levels)}
 
     def level_codes(self, assignments: Ints) -> Ints:
-        self._require_fit(assignments.shape[1], int(assignments.max(initial=0)) + 1, "assignment")
+        self.require_fit(assignments.shape[1], int(assignments.max(initial=0)) + 1, "assignment")
         reached = (self.adjacency @ assignments.T.astype(np.float32)).T > 0
         table = np.empty((2, 2), dtype=np.int8)
         for code, level in enumerate(self.levels):
@@ -72,7 +72,7 @@ class NeighborExposure(NetworkExposure):
         rules = [RULES[str(level)] for level in self.levels]
         return NeighborProbabilities(strata, self.levels, self.adjacency, rules)
 
-    def _require_arms(self, arms: int, other: str) -> None:
+    def require_arms(self, arms: int, other: str) -> None:
         if arms > 2:
             raise InputError(
                 f"NeighborExposure needs two arms, but the {other} has {arms}. Pool the arms with "

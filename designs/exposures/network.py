@@ -21,7 +21,7 @@ class NetworkExposure(Exposure):
     """A mapping that looks at each unit's own arm and at its neighbours' arms."""
 
     adjacency: sparse.csr_array
-    _summary: str
+    summary: str
     """What the mapping looks at, in words."""
     _from_edges = False
     """Whether the graph was a table of edges, which leaves out the units that have none."""
@@ -33,11 +33,11 @@ class NetworkExposure(Exposure):
 
     @property
     @abstractmethod
-    def _options(self) -> dict[str, Any]:
+    def saved_options(self) -> dict[str, Any]:
         """Plain values, fit for JSON, such that `type(self)(graph, **options)` is this mapping."""
 
     @abstractmethod
-    def _require_arms(self, arms: int, other: str) -> None:
+    def require_arms(self, arms: int, other: str) -> None:
         """Refuse a "design" with this many arms, or an "assignment" with at least this many."""
 
     def known_covariates(self) -> Known:
@@ -60,7 +60,7 @@ class NetworkExposure(Exposure):
             order = match_labels(self.labels, design.labels, "The graph")
             aligned = copy.copy(self)
             aligned.adjacency, aligned.labels = self.adjacency[order][:, order], design.labels
-        aligned._require_fit(design.n, design.arms, "design")
+        aligned.require_fit(design.n, design.arms, "design")
         named = self.labels is not None and self.labels.inferred_type != "integer"
         if named and design.labels is None and design.order_matters:
             raise InputError(
@@ -70,13 +70,13 @@ class NetworkExposure(Exposure):
             )
         return aligned
 
-    def _require_fit(self, n: int, arms: int, other: str) -> None:
+    def require_fit(self, n: int, arms: int, other: str) -> None:
         if n != (nodes := self.adjacency.shape[0]):
             raise InputError(
                 f"The graph has {counted(nodes, 'node')}, but the {other} has "
                 f"{counted(n, 'unit')}. Give the graph one node per unit, isolated units included."
             )
-        self._require_arms(arms, other)
+        self.require_arms(arms, other)
 
     def __str__(self) -> str:
-        return f"{self._summary}, on a network with {counted(self.adjacency.nnz, 'directed link')}"
+        return f"{self.summary}, on a network with {counted(self.adjacency.nnz, 'directed link')}"

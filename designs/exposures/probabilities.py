@@ -161,7 +161,7 @@ class LocalProbabilities(ExposureProbabilities):
 
     method = "closed_form"
     strata: Strata
-    _network: tuple[sparse.csr_array, Callable[[int, Ints], Rules]]
+    network_rules: tuple[sparse.csr_array, Callable[[int, Ints], Rules]]
     """The adjacency matrix, and the mapping's rules for a number of arms and some degrees."""
 
     @property
@@ -174,7 +174,7 @@ class LocalProbabilities(ExposureProbabilities):
 
     def twins(self, events: Ints) -> Ints:
         """A number for each event, from 0 up, that is the same only for identical events."""
-        adjacency, rules_for = self._network
+        adjacency, rules_for = self.network_rules
         return twin_events(adjacency, self.strata, rules_for, events)
 
     @abstractmethod

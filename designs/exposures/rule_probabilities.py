@@ -37,7 +37,7 @@ class RuleProbabilities(LocalProbabilities):
     ) -> None:
         """`rules_for(arms, degrees)` gives the rules for units with those degrees."""
         self.levels, self.strata = levels, strata
-        self._network = adjacency, rules_for
+        self.network_rules = adjacency, rules_for
         self._urns, urn = _urns(strata)
         degrees, degree = np.unique(np.diff(adjacency.indptr), return_inverse=True)
         self._rules = _for_each_degree(rules_for(strata.probabilities.shape[1], degrees), degrees)
@@ -86,7 +86,7 @@ class RuleProbabilities(LocalProbabilities):
             return None
         arm = rules.own[rule].argmax(axis=1)
         low, high = (limit[rule, :, self._model.degree[unit]] for limit in (rules.low, rules.high))
-        degree = np.diff(self._network[0].indptr)[unit, None]
+        degree = np.diff(self.network_rules[0].indptr)[unit, None]
         own, other = rules.tallies.T[arm], rules.tallies.T[1 - arm]
         unanimous = (own & ~other & (low >= degree)) | (other & ~own & (high == 0)) | (degree == 0)
         if not unanimous.any(axis=1).all():

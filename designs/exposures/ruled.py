@@ -15,13 +15,13 @@ class RuleExposure(NetworkExposure):
     """A mapping that can be written as `Rules`, which gives it exact probabilities."""
 
     @abstractmethod
-    def _rules(self, arms: int, degrees: Ints) -> Rules:
+    def rules_for(self, arms: int, degrees: Ints) -> Rules:
         """The rules over at least this many arms, for units with these numbers of neighbours."""
 
     def level_codes(self, assignments: Ints) -> Ints:
         arms = int(assignments.max(initial=0)) + 1
-        self._require_fit(assignments.shape[1], arms, "assignment")
-        rules = self._rules(arms, np.diff(self.adjacency.indptr))
+        self.require_fit(assignments.shape[1], arms, "assignment")
+        rules = self.rules_for(arms, np.diff(self.adjacency.indptr))
         by_unit = np.ascontiguousarray(assignments.T)
         counts = [self.adjacency @ tally.astype(np.float32)[by_unit] for tally in rules.tallies]
         codes = np.zeros(by_unit.shape, dtype=np.min_scalar_type(-len(self.levels)))
@@ -40,6 +40,6 @@ class RuleExposure(NetworkExposure):
     def closed_form(self, strata: Strata, patient: bool) -> ExposureProbabilities | None:
         from designs.exposures.rule_probabilities import RuleProbabilities  # it loads numba
 
-        found = RuleProbabilities(strata, self.levels, self.adjacency, self._rules)
+        found = RuleProbabilities(strata, self.levels, self.adjacency, self.rules_for)
         tractable = not np.isnan(found.first).any() and (patient or found.is_quick())
         return found if tractable else None

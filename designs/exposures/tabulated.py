@@ -31,7 +31,7 @@ class TabulatedProbabilities(ExposureProbabilities):
             f"Simulate with fewer {option('draws')}, or use a design and exposure that have a "
             "closed form.",
         )
-        self._batches = list(sweep.map(partial(_record, exposure), self.method))
+        self.batches = list(sweep.map(partial(_record, exposure), self.method))
         self.first = self._frequencies().reshape(-1, design.n).T
         known = design.arm_probabilities if sweep.draws and not exposure.interferes else None
         if known is not None:
@@ -48,14 +48,14 @@ class TabulatedProbabilities(ExposureProbabilities):
     def halves(self) -> Sequence[ExposureProbabilities]:
         halves = [copy.copy(self), copy.copy(self)]
         for start, half in enumerate(halves):
-            half._batches = self._batches[start::2]
-            half.draws = sum(len(weights) for _, weights in half._batches)
+            half.batches = self.batches[start::2]
+            half.draws = sum(len(weights) for _, weights in half.batches)
         return halves
 
     def _frequencies(self) -> Floats:
         """How often each event occurred."""
         totals = np.zeros(self._size)
-        for bits, weights in self._batches:
+        for bits, weights in self.batches:
             table = np.unpackbits(bits, axis=1, count=self._size)
             totals += table.sum(axis=0, dtype=np.int32) if self.draws else weights @ table
         return totals / (self.draws or 1)
@@ -65,7 +65,7 @@ class TabulatedProbabilities(ExposureProbabilities):
         dtype = np.float32 if self.draws else np.float64
         totals = np.zeros((len(rows), rows.shape[1], columns.shape[1]))
         symmetric = np.array_equal(rows, columns)
-        for bits, weights in self._batches:
+        for bits, weights in self.batches:
             table = np.unpackbits(bits, axis=1, count=self._size)
             for total, row, column in zip(totals, rows, columns, strict=True):
                 left = table.take(row, axis=1).astype(dtype)

@@ -93,7 +93,7 @@ def audit(
         time_limit = as_positive(time_limit, "time_limit")
     experiment = problem.experiment
     if not experiment.estimator.linear:
-        problem._exact()  # refuses, since such an estimator has no exact variance
+        problem.with_exact_covariance()  # refuses, since such an estimator has no exact variance
     setting = AuditSetting(experiment, bandwidth=bandwidth)
     rng = with_seed(rng)
     with monitored("auditing", tolerance, time_limit, progress) as monitor:

@@ -125,9 +125,9 @@ def _examine(bound: Bound, early_stop: bool, monitor: Monitor) -> Report:
             f"{'' if settled else 'At least '}{100 * lower / total:.3g}% of its slack's trace "
             f"can be removed (α {'=' if settled else '≥'} {lower:.4g}) at no cost in validity."
         )
-        dominating = Bound._of(bound.problem, found.better(), "dominating")
+        dominating = Bound.from_matrix(bound.problem, found.better(), "dominating")
         if settled and gather(dominating, True, Monitor(SLIVER, monitor.deadline)).admissible:
-            dominating._certificate = replace(dominating.certificate, admissible=True)
+            dominating.known_certificate = replace(dominating.certificate, admissible=True)
         return report(verdict="inadmissible", reason=reason, dominating=dominating)
     spent = time.monotonic() - started
     remedy = (
@@ -145,8 +145,8 @@ def _seconds(bound: Bound) -> float:
     start = time.perf_counter()
     np.linalg.eigh(np.random.default_rng(0).standard_normal((300, 300)))
     if isinstance(B := bound.matrix, ExchangeableMatrix):
-        orders = B._symmetry.widths * B._symmetry.levels
+        orders = B.symmetry.widths * B.symmetry.levels
     else:
-        orders = np.bincount(B._layout.groups)
+        orders = np.bincount(B.layout.groups)
     work = np.sum((np.maximum(orders, 10) / 300) ** 3)
     return max(100 * work * (time.perf_counter() - start), 1.0)

@@ -62,7 +62,7 @@ def estimate_variance(
     if name in catalogue.BY_BOUND:
         assert problem.joint is not None
         data = observe(problem, outcome, assignment, problem.covariance)
-        Q = matrix_of_bound(problem, name)._form(data.observed, problem.joint)
+        Q = matrix_of_bound(problem, name).quadratic_form(data.observed, problem.joint)
         return float(quadratic_form(Q, data.outcomes))
     form = Named(name, setting)
     data = observe(problem, outcome, assignment, problem.covariance)

@@ -18,7 +18,7 @@ from optvb.admissibility.forms import VarianceEstimator
 from optvb.admissibility.symmetry import DesignSymmetry
 from optvb.admissibility.tallies import DenseTally, PooledTally, Tally
 from optvb.certificate import Provenance
-from optvb.matrices import BlockMatrix, Layout, Matrix
+from optvb.matrices import ComponentMatrix, Layout, Matrix
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem.problem import Problem
 
@@ -119,7 +119,7 @@ class Expectation:
 
         def stored(values: Floats) -> Matrix:
             if storage is None:
-                return BlockMatrix(layout, [values[None]])
+                return ComponentMatrix(layout, [values[None]])
             return ExchangeableMatrix(storage, values)
 
         shift = self._scatter.per_unit(self._shift) / self.kept
@@ -145,11 +145,11 @@ def _with_moments(problem: Problem, A: Matrix, joint: Matrix, provenance: Proven
     ones = np.ones(len(A))
     ignores_level = bool(ones @ (A @ ones) <= 1e-11 * A.diagonal().sum())
     other = copy.copy(problem)
-    vars(other).pop("_effective_size", None)
-    other._experiment = replace(problem.experiment, ignores_level=ignores_level)
-    other._provenance = provenance
-    other._thresholded = False
+    vars(other).pop("effective_size", None)
+    other.experiment_or_none = replace(problem.experiment, ignores_level=ignores_level)
+    other.provenance = provenance
+    other.is_thresholded = False
     other.covariance = A
     other.joint = joint
-    other.unobservable = joint._rare(0.0)
+    other.unobservable = joint.rare_pairs(0.0)
     return other

@@ -6,7 +6,7 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from optvb.bounds.bound import Bound
-from optvb.matrices import BlockMatrix
+from optvb.matrices import ComponentMatrix
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.solvers.exchangeable.orbits import eigh, pieces
 from optvb.solvers.verify import SLACK_TOLERANCE, scales
@@ -25,19 +25,21 @@ class Faults:
 
 def faults(bound: Bound) -> Faults:
     B = bound.matrix
-    if isinstance(B, ExchangeableMatrix) and B._layout.cells > _QUICK_CELLS:
+    if isinstance(B, ExchangeableMatrix) and B.layout.cells > _QUICK_CELLS:
         found = _by_symmetry(bound, B)
-        if not found.count or B._layout.cells > _LISTED_CELLS:
+        if not found.count or B.layout.cells > _LISTED_CELLS:
             return found
     return _by_blocks(bound)
 
 
 def _by_blocks(bound: Bound) -> Faults:
     problem, B = bound.problem, bound.matrix
-    A, omega = (BlockMatrix._cut(M, B._layout) for M in (problem.covariance, problem.unobservable))
+    A, omega = (
+        ComponentMatrix.cut_from(M, B.layout) for M in (problem.covariance, problem.unobservable)
+    )
     pairs, lowest, witness = [], -SLACK_TOLERANCE, None
     for stack, a, b, hidden in zip(
-        B._layout.stacks, A._blocks, B._blocks, omega._blocks, strict=True
+        B.layout.stacks, A.components, B.components, omega.components, strict=True
     ):
         block, k, j = np.nonzero(np.triu(hidden & (b != 0)))
         pairs.append([stack[block, k], stack[block, j]])
@@ -52,11 +54,11 @@ def _by_blocks(bound: Bound) -> Faults:
 
 
 def _by_symmetry(bound: Bound, B: ExchangeableMatrix) -> Faults:
-    symmetry, A = B._symmetry, B._beside(bound.problem.covariance)
-    used = B._beside(bound.problem.unobservable) & (B._values != 0)
+    symmetry, A = B.symmetry, B.aligned(bound.problem.covariance)
+    used = B.aligned(bound.problem.unobservable) & (B.stored_values != 0)
     ends = np.unique(np.sort(np.array(symmetry.examples())[:, used], axis=0), axis=1)
     lowest, worst, start = -SLACK_TOLERANCE, None, 0
-    for piece, a, b in pieces(symmetry.orbits, A, B._values):
+    for piece, a, b in pieces(symmetry.orbits, A, B.stored_values):
         factors = piece.scales(a, b) ** -0.5
         for stack, (S, rows) in enumerate(
             zip(piece.scaled(b - a, factors), piece.members, strict=True)
@@ -68,4 +70,4 @@ def _by_symmetry(bound: Bound, B: ExchangeableMatrix) -> Faults:
                 worst = stack, start + rows[block], vectors[block, :, k] * factors[rows[block]]
         start += len(factors)
     witness = None if worst is None else symmetry.lift(*worst)
-    return Faults(round(B._counts @ used / 2), ends, witness)
+    return Faults(round(B.value_counts @ used / 2), ends, witness)

@@ -14,7 +14,7 @@ from optvb.admissibility.catalogue.sandwich import Sandwich
 from optvb.admissibility.tallies import Tally
 from optvb.bounds.classical import aronow_samii
 from optvb.estimators.regression import Regression
-from optvb.matrices import BlockMatrix, Matrix
+from optvb.matrices import ComponentMatrix, Matrix
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem.problem import Problem
 
@@ -25,9 +25,9 @@ def matrix_of_bound(problem: Problem, name: str) -> Matrix:
         return aronow_samii(problem).matrix
     A = problem.covariance
     if isinstance(A, ExchangeableMatrix):
-        return A._with(A._values * ~A._beside(problem.unobservable))
-    stacks = zip(A._blocks, problem.unobservable._blocks, strict=True)
-    return BlockMatrix(A._layout, [blocks * ~hidden for blocks, hidden in stacks])
+        return A.with_values(A.stored_values * ~A.aligned(problem.unobservable))
+    stacks = zip(A.components, problem.unobservable.components, strict=True)
+    return ComponentMatrix(A.layout, [blocks * ~hidden for blocks, hidden in stacks])
 
 
 class VarianceEstimator(ABC):

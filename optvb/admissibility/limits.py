@@ -90,7 +90,7 @@ def judge(
     tests, count = _test(form, entries, proposals, fresh)
 
     def report(limits: tuple[float, float], **findings: object) -> Report:
-        made = partial(Report, bound=bound, basis="simulated", tolerance=tolerance, _limits=limits)
+        made = partial(Report, bound=bound, basis="simulated", tolerance=tolerance, limits=limits)
         return made(_known_ratios=ratios, **findings)  # type: ignore[arg-type]
 
     if not tests:

@@ -9,7 +9,7 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from optvb.bounds.bound import Bound
-from optvb.matrices import BlockMatrix
+from optvb.matrices import ComponentMatrix
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.solvers.exchangeable.orbits import pieces
 from optvb.solvers.linalg import blas_threads
@@ -53,19 +53,19 @@ def _scaled_stacks(bound: Bound) -> Iterator[tuple[Floats, Floats, Ints, Floats,
     B = bound.matrix
     if isinstance(B, ExchangeableMatrix):
         start = 0
-        for piece, a, b in pieces(B._symmetry.orbits, B._beside(A), B._values):
+        for piece, a, b in pieces(B.symmetry.orbits, B.aligned(A), B.stored_values):
             factors = piece.scales(a, b) ** -0.5
             stacks = piece.scaled(a, factors), piece.scaled(b, factors), piece.members
             for number, (one, other, rows) in enumerate(zip(*stacks, strict=True)):
-                yield one, other, start + rows, factors[rows], partial(B._symmetry.lift, number)
+                yield one, other, start + rows, factors[rows], partial(B.symmetry.lift, number)
             start += len(factors)
         return
 
     def lift(rows: Ints, vector: Floats) -> Floats:
         return np.bincount(rows, vector, len(B))
 
-    blocks = BlockMatrix._cut(A, B._layout)._blocks
-    for a, b, rows in zip(blocks, B._blocks, B._layout.stacks, strict=True):
+    blocks = ComponentMatrix.cut_from(A, B.layout).components
+    for a, b, rows in zip(blocks, B.components, B.layout.stacks, strict=True):
         factors = scales(a, b)
         scaling = factors[:, :, None] * factors[:, None, :]
         yield a * scaling, b * scaling, rows, factors, lift

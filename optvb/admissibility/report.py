@@ -64,7 +64,7 @@ class Report(Displayed):
     witness_ratio: float | None = None
     unobservable_pairs: list[tuple[Hashable, Hashable]] | None = None
     draws_needed: int | None = None
-    _limits: tuple[float, float] | None = None
+    limits: tuple[float, float] | None = None
     _known_ratios: Ratios | None = None
 
     @property
@@ -90,7 +90,7 @@ class Report(Displayed):
         `check_admissibility` gives none for a bound on a simulated covariance.
         """
         if self.basis == "simulated" or self._ratios is None:
-            return self._limits
+            return self.limits
         return self._ratios.low, self._ratios.low
 
     @property
@@ -104,12 +104,12 @@ class Report(Displayed):
             return None
         return self._known_ratios or extreme_ratios(self.bound)
 
-    def _card(self) -> Card:
+    def as_card(self) -> Card:
         fields = {"reason": self.reason}
         if self.bound is not None:
             worst = f"{self.worst_ratio:.3g}"
-            if self._limits is not None:
-                worst += " (95% limits {:.3g} and {:.3g})".format(*self._limits)
+            if self.limits is not None:
+                worst += " (95% limits {:.3g} and {:.3g})".format(*self.limits)
             fields["bound over variance"] = (
                 f"typically {self.typical_ratio:.3g}, at worst {worst}, at most "
                 f"{self.highest_ratio:.3g}"

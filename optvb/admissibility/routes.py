@@ -69,13 +69,13 @@ class Auditor:
     def of_bound(self, name: str) -> Report:
         """The audit of the unbiased estimate of a matrix that follows from A."""
         problem = self._covariance_by_symmetry() or self._exact_problem()
-        bound = Bound._unreviewed(problem, matrix_of_bound(problem, name), "audited")
-        if problem._provenance.draws is None:
+        bound = Bound.without_advice(problem, matrix_of_bound(problem, name), "audited")
+        if problem.provenance.draws is None:
             return verdict_on(bound, self.early_stop, self.monitor)
         entries = Entries.every(AuditSetting(problem.experiment))
         form = Unbiased(bound.matrix, problem)
         # Aronow and Samii's bound is valid for the true A, so any shortfall is simulation error.
-        may_condemn = name != "aronow_samii" and not problem._provenance.unseen_pairs
+        may_condemn = name != "aronow_samii" and not problem.provenance.unseen_pairs
         fresh = self.draws or effort.FEWEST_DEFAULT_DRAWS
         return self._judge(bound, form, entries, fresh, may_condemn)
 
@@ -109,9 +109,9 @@ class Auditor:
         if not (affordable and self._sum(sums, listing)):
             return None
         problem = self._exact_problem()
-        if sums.left_out or problem._provenance.undefined_probability:
+        if sums.left_out or problem.provenance.undefined_probability:
             return None
-        bound = Bound._unreviewed(problem, sums.dense_bound(), "audited")
+        bound = Bound.without_advice(problem, sums.dense_bound(), "audited")
         return verdict_on(bound, self.early_stop, self.monitor)
 
     def _read(self, box: BlackBox, symmetry: DesignSymmetry | None) -> Report:
@@ -149,7 +149,7 @@ class Auditor:
             bound=None,
             basis="simulated",
             tolerance=self.monitor.tolerance,
-            _limits=UNLIMITED,
+            limits=UNLIMITED,
         )
 
     @property
@@ -194,7 +194,9 @@ class Auditor:
         return design.enumerate() if is_listable(design) else None
 
     def _exact_problem(self) -> Problem:
-        return self.problem._exact(draws=self.draws, rng=self.rng, progress=self.progress)
+        return self.problem.with_exact_covariance(
+            draws=self.draws, rng=self.rng, progress=self.progress
+        )
 
     def _covariance_by_symmetry(self) -> Problem | None:
         """The problem with its exact A, if it has no closed form but symmetry gives it."""
@@ -231,11 +233,11 @@ class Auditor:
 
     def _exact_report(self, sums: Expectation) -> Report:
         problem, B = sums.matrices(self.problem, Provenance(method="enumeration"))
-        given = self.problem._provenance
-        changed = given.basis != "exact" or given.margin or self.problem._thresholded
+        given = self.problem.provenance
+        changed = given.basis != "exact" or given.margin or self.problem.is_thresholded
         if isinstance(B, np.ndarray) and not changed and sums.objection is None:
             problem = self.problem
-        bound = Bound._unreviewed(problem, B, "audited")
+        bound = Bound.without_advice(problem, B, "audited")
         return verdict_on(bound, self.early_stop, self._last_part())
 
     def _simulate(self, sums: Expectation, draws: int, fresh: int) -> Report:
@@ -251,8 +253,8 @@ class Auditor:
             return self._without_matrices(f"{late} That is too few for limits.{remedy}")
         sums.require_some()
         provenance = Provenance(method="simulation", draws=sums.count, seed=self.seed)
-        bound = Bound._unreviewed(*sums.matrices(self.problem, provenance), "audited")
-        may_condemn = isinstance(sums.form, Named) or not self.problem._provenance.unseen_pairs
+        bound = Bound.without_advice(*sums.matrices(self.problem, provenance), "audited")
+        may_condemn = isinstance(sums.form, Named) or not self.problem.provenance.unseen_pairs
         with blas_threads(sums.width):
             report = self._judge(bound, sums.form, sums.entries, fresh, may_condemn)
         return report if sums.count == draws else replace(report, reason=f"{report.reason} {late}")
@@ -291,7 +293,7 @@ def _rarest(problem: Problem, pairs: bool) -> float:
     assert joint is not None
     chances = joint.diagonal()
     if pairs and isinstance(joint, ExchangeableMatrix):
-        chances = np.r_[joint._values, chances**2]
+        chances = np.r_[joint.stored_values, chances**2]
     elif pairs:
         chances = np.asarray(joint)
     return float(chances[chances > 0].min())

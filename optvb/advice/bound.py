@@ -18,7 +18,7 @@ def unstable_bound(problem: Problem, B: Matrix) -> Advice:
     if problem.joint is None:
         return
     df = effective_df(B, problem.joint)
-    natural = problem._effective_size
+    natural = problem.effective_size
     if df < min(_AMPLE_DF, natural / _LOST_DF):
         yield (
             f"This bound is valid, but cannot be estimated well: its estimate has about {df:.1f} "

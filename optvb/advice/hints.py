@@ -20,7 +20,7 @@ def hint_to_adjust(data: Observation, Q: Form, plain: Result) -> str | None:
     if not (data.estimator.is_hajek and plain.certificate.linearized):
         return None
     try:
-        if (other := data.problem._adjusted) is None:
+        if (other := data.problem.adjusted_estimator) is None:
             return None
         fit = other.fit(data.draws, data.outcomes[None], data.problem)
     except TooLargeError:  # a hint must not cost the result

@@ -109,7 +109,7 @@ class Analysis:
     @classmethod
     def of_bound(cls, bound: Bound, **choices: Any) -> "Analysis":
         """The analysis that a ready bound fixes, with the choices that it leaves open."""
-        experiment = bound._require_estimable()
+        experiment = bound.require_estimable()
         return cls(experiment.design, experiment.exposure, ready=bound, **choices)
 
     @cached_property

@@ -199,7 +199,7 @@ class Marketplace:
         if self._estimator == "erl":
             parts = self._plain(emphasis)
             result = self._result(*parts, estimand=estimand)
-            return replace(result, _hint=self._hint(weights, result)), parts[0]
+            return replace(result, hint=self._hint(weights, result)), parts[0]
         model, found, terms = self._fit(weights)
         parts = self._adjusted(found, model.unreached)
         return self._result(*parts, estimand=estimand, adjusted_for=terms), found

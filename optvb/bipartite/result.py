@@ -26,9 +26,9 @@ class ErlCertificate(Certificate):
     fragile_terms: int = 0
     """Nearly degenerate units and pairs that take the fallback in the standard error alone."""
 
-    def _in_words(self) -> list[str]:
+    def in_words(self) -> list[str]:
         if self.linearized:
-            return [_ADJUSTED, *self._basis_in_words(), *self.notes]
+            return [_ADJUSTED, *self.basis_in_words(), *self.notes]
         fallback = self.degenerate_units or self.degenerate_pairs
         claim = "conservative" if fallback else "unbiased"
         lines = [
@@ -38,7 +38,7 @@ class ErlCertificate(Certificate):
             f"{counted(self.degenerate_pairs, 'degenerate pair')} took the conservative fallback; "
             f"{counted(self.pairs, 'pair')} of outcome units entered the variance.",
         ]
-        return [*lines, *self._fragility_in_words(), *self._basis_in_words(), *self.notes]
+        return [*lines, *self._fragility_in_words(), *self.basis_in_words(), *self.notes]
 
     def _fragility_in_words(self) -> list[str]:
         if not self.fragile_terms:
@@ -49,13 +49,13 @@ class ErlCertificate(Certificate):
             "conservative fallback for those too, so it is not that estimate's square root."
         ]
 
-    def _basis_in_words(self) -> list[str]:
+    def basis_in_words(self) -> list[str]:
         if self.draws:
             claim = "that" if self.linearized else "unbiasedness"
             return [
                 f"The exposure moments are simulated from {self.draws:,} draws, so {claim} "
                 "holds only up to simulation error.",
-                *self._seed_in_words(),
+                *self.seed_in_words(),
             ]
         source = "in closed form" if self.method == "closed_form" else f"by {self.method}"
         return [f"The exposure moments are exact, {source}."]
@@ -66,17 +66,23 @@ class ErlResult(Result):
     """A `Result` of `erl`. Its `counts` are those of the diversion units in each arm."""
 
     certificate: ErlCertificate
-    _caveat = "The interval is asymptotic: it needs many clusters, none of them dominant."
+    coverage_caveat = "The interval is asymptotic: it needs many clusters, none of them dominant."
 
     @property
-    def _method(self) -> str:
+    def method_in_words(self) -> str:
         adjusted = "adjusted " * (self.estimator == "adjusted")
         return f"the {adjusted}exposure-reweighted linear estimator"
 
-    def _footnotes(self) -> list[str]:
+    def footnotes(self) -> list[str]:
         assumed = "Each outcome is assumed to be a linear function of its exposure."
         proved = self.certificate
-        grounds = [*proved._fragility_in_words(), *proved._basis_in_words()]
-        if self._adjustment:
-            return [self._adjustment, _ADJUSTED, *grounds, self._caveat, *proved.notes]
-        return [assumed, *grounds, self._caveat, *proved.notes]
+        grounds = [*proved._fragility_in_words(), *proved.basis_in_words()]
+        if self.adjustment_in_words:
+            return [
+                self.adjustment_in_words,
+                _ADJUSTED,
+                *grounds,
+                self.coverage_caveat,
+                *proved.notes,
+            ]
+        return [assumed, *grounds, self.coverage_caveat, *proved.notes]

@@ -46,8 +46,8 @@ class OneStageInvariant(ClosedForm):
 
 def _closed_form(problem: Problem) -> tuple[Matrix, Bools] | None:
     """The bound and which blocks have an arm of one cluster, or None for any other problem."""
-    experiment = problem._experiment
-    if not experiment or problem._provenance.method != "closed_form":
+    experiment = problem.experiment_or_none
+    if not experiment or problem.provenance.method != "closed_form":
         return None
     strata = experiment.design.structure.classical
     if strata is None or strata.arm_sizes is None or experiment.exposure.interferes:
@@ -75,12 +75,12 @@ def _closed_form(problem: Problem) -> tuple[Matrix, Bools] | None:
         (a, i), (b, j) = np.divmod(rows, len(stratum)), np.divmod(columns, len(stratum))
         m = totals[stratum[i]]
         centring = (m * (cluster[i] == cluster[j]) - 1) / np.maximum(m - 1, 1)
-        square = joint._entries(rows.ravel(), columns.ravel()).reshape(rows.shape)
+        square = joint.entries_at(rows.ravel(), columns.ravel()).reshape(rows.shape)
         return (
             u[a, i] * u[b, j] * np.where(small[stratum[i]], square, (a == b) * p[a, i] * centring)
         )
 
     B = stored_like(problem.covariance, entries)
     # Pairs that are hidden only for being rare have no such closed form.
-    spoiled = problem._thresholded and B._flaw(problem.covariance, problem.unobservable)
+    spoiled = problem.is_thresholded and B.why_invalid(problem.covariance, problem.unobservable)
     return None if spoiled else (B, small[used])

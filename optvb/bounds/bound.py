@@ -22,8 +22,8 @@ from optvb.inference.result import Result, as_confidence_level
 from optvb.inference.stability import Stability, design_factor
 from optvb.io.saved.bounds import Saved
 from optvb.io.saved.experiments import give_back
-from optvb.matrices import BlockMatrix, Form, Layout, Matrix, as_symmetric
-from optvb.matrices.blocks import require_room
+from optvb.matrices import ComponentMatrix, Form, Layout, Matrix, as_symmetric
+from optvb.matrices.components import require_room
 from optvb.problem.experiment import Experiment
 from optvb.problem.moments import effective_df
 from optvb.problem.problem import Problem
@@ -59,7 +59,7 @@ class Bound(Displayed):
     """
 
     _fingerprint: str | None = None
-    _notes: Mapping[str, Any] = {}
+    saved_notes: Mapping[str, Any] = {}
     """What the command line keeps in the bound's file."""
 
     def __init__(self, problem: Problem, matrix: Any) -> None:
@@ -69,7 +69,7 @@ class Bound(Displayed):
             BOUND.review(problem, self.matrix)
 
     @classmethod
-    def _unreviewed(
+    def without_advice(
         cls, problem: Problem, matrix: Matrix | Floats, name: str, **proved: Any
     ) -> Self:
         """Checked like any bound, but with no advice on its use."""
@@ -79,25 +79,29 @@ class Bound(Displayed):
         return bound
 
     @classmethod
-    def _of(cls, problem: Problem, matrix: Matrix | Floats, name: str, **proved: Any) -> Self:
+    def from_matrix(
+        cls, problem: Problem, matrix: Matrix | Floats, name: str, **proved: Any
+    ) -> Self:
         """A bound of our own making. It is valid, or it is not returned."""
-        bound = cls._unreviewed(problem, matrix, name, **proved)
+        bound = cls.without_advice(problem, matrix, name, **proved)
         if not bound.certificate.valid:
             raise InvalidBoundError(
                 f"The {name} bound is not valid for this problem: {bound.certificate.violation}. "
                 "The default of optimize(problem) is valid for any estimator and covariance."
             )
         if problem.design is not None:
-            _ = bound._joint  # laid out now, so that the first estimate is as quick as the rest
+            _ = (
+                bound.joint_probabilities
+            )  # laid out now, so that the first estimate is as quick as the rest
         return bound
 
     def _certify(self, problem: Problem, matrix: Matrix, name: str, **proved: Any) -> None:
-        self._problem, self._matrix, self._name = problem, matrix, name
+        self._problem, self._matrix, self.display_name = problem, matrix, name
         caveat = problem.design.caveat if problem.design else None
         if caveat and caveat not in (notes := proved.get("notes", ())):
             proved["notes"] = (*notes, caveat)
-        self._certificate = Certificate(
-            violation=_violation(problem, matrix), **asdict(problem._provenance), **proved
+        self.known_certificate = Certificate(
+            violation=_violation(problem, matrix), **asdict(problem.provenance), **proved
         )
 
     @property
@@ -113,12 +117,12 @@ class Bound(Displayed):
     @property
     def certificate(self) -> Certificate:
         """What was verified, and what the covariance rests on."""
-        return self._certificate
+        return self.known_certificate
 
     @property
     def slack(self) -> Matrix:
         """The matrix S = B − A, by which the bound exceeds the covariance."""
-        return self.matrix._minus(self.problem.covariance)
+        return self.matrix.slack_over(self.problem.covariance)
 
     @property
     def fingerprint(self) -> str:
@@ -167,7 +171,7 @@ class Bound(Displayed):
         from 2.5 to 3.5
         """
         level = as_confidence_level(confidence_level)
-        self._require_estimable()
+        self.require_estimable()
         data = observe(self.problem, outcome, assignment, self.matrix)
         review_problem(data.experiment, data.assignment, outcome, assignment)
         return answers(self, data, Question(), level)[0]
@@ -200,20 +204,22 @@ class Bound(Displayed):
             limits that estimate's mean squared error, and `design_factor` is the design's part in
             that limit. `draws` is the number of simulated assignments, or None if all were listed.
         """
-        design = self._require_estimable().design
+        design = self.require_estimable().design
         max_outcome = as_positive(max_outcome, "max_outcome")
         sweep = Sweep.plan(design, events=0, draws=draws, rng=rng, n_jobs=None, progress=progress)
         factor = design_factor(self.problem, self.matrix, sweep)
-        size = self.matrix._norm(Norm(2)) ** 2
+        size = self.matrix.norm(Norm(2)) ** 2
         return Stability(
-            df=effective_df(self.matrix, self._joint),
+            df=effective_df(self.matrix, self.joint_probabilities),
             design_factor=factor,
             mse_limit=factor * size * max_outcome**4,
             draws=sweep.draws,
         )
 
     def _saved(self) -> Saved:
-        return Saved.of(self.problem, self.matrix, self._name, self.certificate, self._notes)
+        return Saved.of(
+            self.problem, self.matrix, self.display_name, self.certificate, self.saved_notes
+        )
 
     def _require_valid(self) -> None:
         if not self.certificate.valid:
@@ -222,23 +228,25 @@ class Bound(Displayed):
                 "optimize(problem) or aronow_samii(problem)."
             )
 
-    def _require_estimable(self) -> Experiment:
+    def require_estimable(self) -> Experiment:
         self._require_valid()
         return self.problem.experiment
 
-    def _form(self, observed: Bools) -> Form:
+    def quadratic_form(self, observed: Bools) -> Form:
         """Q = B / π on the observed entries of the stack, whose form estimates the bound."""
-        return self.matrix._form(observed, self._joint)
+        return self.matrix.quadratic_form(observed, self.joint_probabilities)
 
     @cached_property
-    def _joint(self) -> Matrix:
+    def joint_probabilities(self) -> Matrix:
         joint, B = self.problem.joint, self.matrix
         assert joint is not None
-        return BlockMatrix._cut(joint, B._layout) if isinstance(B, BlockMatrix) else joint
+        return (
+            ComponentMatrix.cut_from(joint, B.layout) if isinstance(B, ComponentMatrix) else joint
+        )
 
-    def _card(self) -> Card:
-        title = f"{self._name[0].upper()}{self._name[1:]} bound"
-        return Card(title, self.problem._card().fields, notes=str(self.certificate))
+    def as_card(self) -> Card:
+        title = f"{self.display_name[0].upper()}{self.display_name[1:]} bound"
+        return Card(title, self.problem.as_card().fields, notes=str(self.certificate))
 
 
 def load(
@@ -267,16 +275,16 @@ def load(
         The bound, checked against its fingerprint and verified again.
     """
     parts, fingerprint = Saved.read(path)
-    bound = Bound._unreviewed(parts.problem, parts.matrix, parts.name)
+    bound = Bound.without_advice(parts.problem, parts.matrix, parts.name)
     if not bound.certificate.valid:
         raise InvalidBoundError(
             f"{path} does not hold a valid bound: {bound.certificate.violation}. Only valid bounds "
             "are saved, so it was altered. Use an intact copy of the file."
         )
-    give_back(parts.problem._experiment, exposure, estimator)
+    give_back(parts.problem.experiment_or_none, exposure, estimator)
     # The notes stay as they were registered, however a later release would word them.
-    bound._certificate = replace(bound.certificate, **parts.optimization)
-    bound._notes, bound._fingerprint = parts.notes, fingerprint
+    bound.known_certificate = replace(bound.certificate, **parts.optimization)
+    bound.saved_notes, bound._fingerprint = parts.notes, fingerprint
     return bound
 
 
@@ -290,31 +298,32 @@ def require_problem(problem: object) -> None:
 
 def _as_matrix(problem: Problem, matrix: Any) -> Matrix:
     """Another bound's compact matrix stays compact. It is checked against this problem anyway."""
-    compact = isinstance(matrix, Matrix) and not isinstance(matrix, BlockMatrix)
+    compact = isinstance(matrix, Matrix) and not isinstance(matrix, ComponentMatrix)
     # The compact checks read numbers inside the blocks, and take all between them to be zero.
-    plain = compact and matrix._outer is None and matrix.dtype == float
-    if plain and matrix._layout is problem.covariance._layout:
+    plain = compact and matrix.outer_factor is None and matrix.dtype == float
+    if plain and matrix.layout is problem.covariance.layout:
         return matrix
     return _as_blocks(problem, matrix)
 
 
-def _as_blocks(problem: Problem, matrix: Any) -> BlockMatrix:
+def _as_blocks(problem: Problem, matrix: Any) -> ComponentMatrix:
     matrix = as_symmetric(matrix, "matrix", len(problem.covariance))
-    layout = Layout.covering(matrix, within=problem.covariance._layout)
+    layout = Layout.covering(matrix, within=problem.covariance.layout)
     require_room(layout)
     parts = (
-        BlockMatrix._cut(M, layout) for M in (matrix, problem.covariance, problem.unobservable)
+        ComponentMatrix.cut_from(M, layout)
+        for M in (matrix, problem.covariance, problem.unobservable)
     )
     stacks = []
-    for B, A, omega in zip(*(part._blocks for part in parts), strict=True):
+    for B, A, omega in zip(*(part.components for part in parts), strict=True):
         factors = scales(A, B)
         noise = np.abs(B) * factors[:, :, None] * factors[:, None, :] <= _ROUNDING
         stacks.append(np.where(omega & noise, 0.0, B))
-    return BlockMatrix(layout, stacks)
+    return ComponentMatrix(layout, stacks)
 
 
 def _violation(problem: Problem, matrix: Matrix) -> str | None:
-    flaw = matrix._flaw(problem.covariance, problem.unobservable)
+    flaw = matrix.why_invalid(problem.covariance, problem.unobservable)
     if flaw is None:
         return None
     if flaw.pair is None:

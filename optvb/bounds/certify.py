@@ -9,7 +9,7 @@ from optvb.bounds.bound import Bound
 from optvb.bounds.evidence import gather
 from optvb.bounds.reduction import Reduction
 from optvb.errors import warn
-from optvb.matrices import BlockMatrix
+from optvb.matrices import ComponentMatrix
 from optvb.solvers.monitor import Monitor
 from optvb.solvers.solution import SLIVER, Proof, Solution, can_replace
 
@@ -21,7 +21,7 @@ _MOST_TRIMS = 4
 def certify(reduction: Reduction, solution: Solution) -> Bound:
     """The verified bound. If the solution misses the tolerance, a note and a warning say so."""
     request = reduction.request
-    bound = Bound._of(reduction.problem, solution.B, reduction.name)
+    bound = Bound.from_matrix(reduction.problem, solution.B, reduction.name)
     admissible = False
     notes = list(solution.notes)
     if reduction.seeks_admissible and request.objective.monotone:
@@ -46,7 +46,7 @@ def certify(reduction: Reduction, solution: Solution) -> Bound:
             f"{request.tolerance:.1e}. {'Allow more time.' if late else reduction.remedy}",
             kind="tolerance_missed",
         )
-    bound._certificate = replace(
+    bound.known_certificate = replace(
         bound.certificate,
         objective=reduction.objective,
         solver=reduction.solver,
@@ -79,7 +79,7 @@ def _made_admissible(
         found = gather(bound, False, Monitor(SLIVER / 4, reduction.monitor.deadline))
         if found.admissible or not found.lower.any() or request.is_frobenius:
             break
-        smaller = Bound._of(bound.problem, found.better(), reduction.name)
+        smaller = Bound.from_matrix(bound.problem, found.better(), reduction.name)
         change = request.objective(smaller) - request.objective(bound)
         old = solution.proof
         new = replace(old, surplus=max(old.surplus + change, 0), excess=old.excess + change)
@@ -96,11 +96,11 @@ def _beside_hubs(reduction: Reduction, bound: Bound, proof: Proof) -> Proof:
         gap = proof.error
     else:
         # The surplus is compared with what the objective would gain from twice their slack.
-        B = BlockMatrix._of(bound.matrix)
+        B = ComponentMatrix.from_matrix(bound.matrix)
         added = bound.slack.diagonal() * ~reduction.hubs
-        parts = zip(B._blocks, B._layout.stacks, strict=True)
+        parts = zip(B.components, B.layout.stacks, strict=True)
         stacks = [M + added[stack, None] * np.eye(stack.shape[1]) for M, stack in parts]
-        doubled = Bound._unreviewed(bound.problem, BlockMatrix(B._layout, stacks), "doubled")
+        doubled = Bound.without_advice(bound.problem, ComponentMatrix(B.layout, stacks), "doubled")
         gain = reduction.request.objective(doubled) - reduction.request.objective(bound)
         gap = max(proof.gap, proof.surplus / max(gain, proof.surplus, 1e-300))
     return Proof(gap, 1.0, 1.0)

@@ -34,8 +34,8 @@ def aronow_samii(problem: Problem, *, weights: Any = None) -> Bound:
     """
     require_problem(problem)
     roots = np.sqrt(_as_weights(weights, len(problem.covariance)))
-    return Bound._of(
-        problem, problem.covariance._young(problem.unobservable, roots), "Aronow–Samii"
+    return Bound.from_matrix(
+        problem, problem.covariance.young_bound(problem.unobservable, roots), "Aronow–Samii"
     )
 
 

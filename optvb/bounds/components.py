@@ -10,8 +10,8 @@ from designs.arrays import Array
 from designs.workers import Workers
 from optvb.bounds.reduction import Job, Reduction, left_alone
 from optvb.bounds.request import BoundRequest
-from optvb.matrices import BlockMatrix
-from optvb.matrices.blocks import require_room
+from optvb.matrices import ComponentMatrix
+from optvb.matrices.components import require_room
 from optvb.problem.problem import Problem
 from optvb.solvers.frobenius import Nearest
 from optvb.solvers.hubs import WithoutHubs
@@ -29,10 +29,12 @@ class Components(Reduction):
 
     def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         super().__init__(problem, request, monitor)
-        require_room(problem.covariance._layout)
-        A = problem.covariance._blocks
-        omega = problem.unobservable._blocks
-        self._parts = [(k, equal) for k in range(len(A)) for equal in equal_blocks(A[k], omega[k])]
+        require_room(problem.covariance.layout)
+        A = problem.covariance.components
+        omega = problem.unobservable.components
+        self._parts = [
+            (k, equal) for k in range(len(A)) for equal in equal_components(A[k], omega[k])
+        ]
         self._steps: list[list[Twins | WithoutHubs]] = []
         if request.is_default and self.hubs.any():
             self.seeks_admissible = False
@@ -51,12 +53,12 @@ class Components(Reduction):
 
     def jobs(self) -> Iterator[Job]:
         # The tolerance is halved, since the components' floors add up.
-        monitor = self.monitor.finer(1 / max(self.request.objective._degree, 2))
+        monitor = self.monitor.finer(1 / max(self.request.objective.polynomial_degree, 2))
         ends = np.cumsum(self._costs)
         for (k, equal), end, cost in zip(self._parts, ends, self._costs, strict=True):
-            A = self.problem.covariance._blocks[k][equal[0]]
-            hidden = self.problem.unobservable._blocks[k][equal[0]]
-            hubs = self.hubs[self.problem.covariance._layout.stacks[k][equal[0]]]
+            A = self.problem.covariance.components[k][equal[0]]
+            hidden = self.problem.unobservable.components[k][equal[0]]
+            hubs = self.hubs[self.problem.covariance.layout.stacks[k][equal[0]]]
             steps: list[Twins | WithoutHubs] = []
             if hubs.any() and self.request.is_default:
                 steps.append(without := WithoutHubs.of(A, hidden, hubs))
@@ -68,7 +70,7 @@ class Components(Reduction):
 
     def restore(self, answers: Iterator[Solution]) -> Solution:
         covariance = self.problem.covariance
-        stacks = [np.empty_like(stack) for stack in covariance._blocks]
+        stacks = [np.empty_like(stack) for stack in covariance.components]
         progress = np.cumsum(self._costs) / self._costs.sum()
         proofs = []
         residual = 0.0
@@ -80,13 +82,13 @@ class Components(Reduction):
             proofs += [found.proof] * len(equal)
             residual = max(residual, found.residual)
             self.monitor.report(progress[number])
-        proof = Proof.total(proofs).magnified(self.request.objective._degree / 2)
+        proof = Proof.total(proofs).magnified(self.request.objective.polynomial_degree / 2)
         unproved = "The bound is therefore not known to be admissible."
         notes = () if self.seeks_admissible else (left_alone(self.hubs) + f" {unproved}",)
-        return Solution(BlockMatrix(covariance._layout, stacks), proof, residual, notes=notes)
+        return Solution(ComponentMatrix(covariance.layout, stacks), proof, residual, notes=notes)
 
 
-def equal_blocks(*stacks: Array) -> Iterator[list[int]]:
+def equal_components(*stacks: Array) -> Iterator[list[int]]:
     """Groups of blocks that are identical in all these stacks, and so share one solve."""
     groups: dict[bytes, list[int]] = {}
     for number in range(count := len(stacks[0])):

@@ -37,10 +37,10 @@ class Cover:
 
     @classmethod
     def of(cls, problem: Problem, keep_whole: bool) -> "Cover":
-        A, (rows, columns) = problem.covariance, problem.unobservable._pairs()
-        sizes, variances, part = np.abs(A._entries(rows, columns)), A.diagonal(), A._layout.groups
+        A, (rows, columns) = problem.covariance, problem.unobservable.unobservable_pairs()
+        sizes, variances, part = np.abs(A.entries_at(rows, columns)), A.diagonal(), A.layout.groups
         rows, columns, sizes = (x[sizes > 0] for x in (rows, columns, sizes))
-        hubs = find_hubs(variances / problem._multiplicity, rows, columns)
+        hubs = find_hubs(variances / problem.multiplicity, rows, columns)
         orders = np.bincount(part).astype(float)
         exact = (orders > PATCH_ORDER / 4) & (orders <= LARGEST_EXACT) & keep_whole
         exact &= np.sum(orders[exact] ** 2) <= _MOST_EXACT_CELLS
@@ -48,7 +48,7 @@ class Cover:
         inside, others = (np.flatnonzero(wanted & (exact[part[rows]] == x)) for x in (True, False))
         whole = groups_of(inside, part[rows[inside]])
         # Covariances count most: they are what a patch can offset, if it holds both of their ends.
-        heft = 3 * A._heft() - 2 * variances
+        heft = 3 * A.absolute_row_sums() - 2 * variances
         groups = whole + [others[g] for g in partition(rows[others], columns[others], heft)]
         cells = sum(len(np.union1d(rows[group], columns[group])) ** 2 for group in groups)
         work = f"A bound of {len(groups):,} patches"

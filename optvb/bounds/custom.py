@@ -17,7 +17,7 @@ from optvb.bounds.reduction import Job, Reduction
 from optvb.bounds.request import BoundRequest
 from optvb.bounds.targeted import Targeted
 from optvb.errors import SolverError
-from optvb.matrices.blocks import require_room
+from optvb.matrices.components import require_room
 from optvb.problem.problem import Problem
 from optvb.solvers import conic
 from optvb.solvers.linalg import positive_factor, unit_for
@@ -38,7 +38,7 @@ class Whole(Reduction):
 
     def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         super().__init__(problem, request, monitor)
-        require_room(problem.covariance._layout)
+        require_room(problem.covariance.layout)
         if request.solver == "auto":
             self.solver = "clarabel" if len(problem.covariance) <= _CLARABEL_ORDER else "scs"
         self.remedy = "Another solver may be more accurate."
@@ -82,8 +82,8 @@ def _solve(
     """A valid bound, the residual that its repair absorbed, and how it misses the constraints."""
     import cvxpy as cp
 
-    order, atoms = len(problem.covariance), list(dict.fromkeys(objective._atoms))
-    norms = [atom._norm for atom in atoms if isinstance(atom, NormAtom) and atom != Trace()]
+    order, atoms = len(problem.covariance), list(dict.fromkeys(objective.atoms))
+    norms = [atom.norm for atom in atoms if isinstance(atom, NormAtom) and atom != Trace()]
     cones = [cone for norm in norms for cone in conic.cones_for(norm, order)]
     conic.require_room(solver, [order, *cones], native=False)
     scale, hidden = unit_for(problem.covariance.diagonal()), np.asarray(problem.unobservable)
@@ -96,17 +96,17 @@ def _solve(
 
     def express(atom: Atom) -> Any:
         if isinstance(atom, Convex):
-            value, own = atom._expression(*true)
+            value, own = atom.cvxpy_expression(*true)
             named.extend((each, f"constraint {k} of {atom}") for k, each in enumerate(own))
             return value
         if isinstance(atom, Targeted):
-            W = atom._for(problem).among(np.arange(order))
+            W = atom.target_for(problem).among(np.arange(order))
             return cp.pos(cp.sum(cp.multiply(W, true[1])))  # a square needs a known sign
         assert isinstance(atom, NormAtom)
         return scale * (
             cp.pos(cp.trace(B))
             if atom == Trace()
-            else conic.norm_expression(atom._norm, [B], required)
+            else conic.norm_expression(atom.norm, [B], required)
         )
 
     goal = expression(objective, {atom: express(atom) for atom in atoms})
@@ -117,7 +117,7 @@ def _solve(
     extra = [UserConstraint(each, name, B, scale) for each, name in named]
     B.value = start = young(A, pairs)
     required += prepared(extra, [x for x in as_written.variables() if x is not B], scale)
-    unit = _size(objective, Bound._of(problem, scale * start, "Aronow–Samii"), scale)
+    unit = _size(objective, Bound.from_matrix(problem, scale * start, "Aronow–Samii"), scale)
     program = cp.Problem(cp.Minimize(goal / unit), required)
     answer, least_error = None, np.inf
     for _ in _attempts(solver, program, monitor):

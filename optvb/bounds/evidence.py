@@ -10,9 +10,9 @@ import numpy as np
 from designs.arrays import Floats
 from designs.memory import require_memory
 from optvb.bounds.bound import Bound
-from optvb.bounds.components import equal_blocks
+from optvb.bounds.components import equal_components
 from optvb.bounds.reduced import split
-from optvb.matrices import BlockMatrix, Matrix
+from optvb.matrices import ComponentMatrix, Matrix
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.solvers.exchangeable import removable as reduced
 from optvb.solvers.exchangeable.orbits import flat, pieces
@@ -70,7 +70,7 @@ def _by_symmetry(
     bound: Bound, B: ExchangeableMatrix, early_stop: bool, monitor: Monitor
 ) -> dict[str, Any]:
     unit, constraints = split(bound.problem)
-    entries = [part for _, part in pieces(B._symmetry.orbits, B._values / unit)]
+    entries = [part for _, part in pieces(B.symmetry.orbits, B.stored_values / unit)]
     parts = [
         (piece, b, reduced.removable(piece, b, early_stop, watcher))
         for (piece, watcher), b in zip(each_piece(constraints, monitor), entries, strict=True)
@@ -80,28 +80,28 @@ def _by_symmetry(
         "lower": unit * flat(found.lower for _, _, found in parts),
         "upper": unit * flat(found.upper for _, _, found in parts),
         "scale": unit * flat(traces),
-        "dual": B._with(flat(c.entries(found.y) for c, _, found in parts)),
-        "target": lambda: B._with(flat(reduced.target_for(c, b, f.y) for c, b, f in parts)),
-        "better": lambda: B._with(unit * flat(c.repair(f.remaining)[0] for c, _, f in parts)),
+        "dual": B.with_values(flat(c.entries(found.y) for c, _, found in parts)),
+        "target": lambda: B.with_values(flat(reduced.target_for(c, b, f.y) for c, b, f in parts)),
+        "better": lambda: B.with_values(unit * flat(c.repair(f.remaining)[0] for c, _, f in parts)),
     }
 
 
 def _by_blocks(bound: Bound, early_stop: bool, monitor: Monitor) -> dict[str, Any]:
-    layout = bound.matrix._layout
+    layout = bound.matrix.layout
     work = f"Testing a bound whose largest connected part has {layout.largest:,} potential outcomes"
     require_memory(32 * layout.cells + 110.0 * layout.largest**2, work, "Test a smaller design.")
     A, slack, omega = (
-        BlockMatrix._cut(M, layout)
+        ComponentMatrix.cut_from(M, layout)
         for M in (bound.problem.covariance, bound.slack, bound.problem.unobservable)
     )
     parts: list[tuple[int, list[int], Removable]] = []
     limits, done = [], 0.0
     for number, (a, S, hidden) in enumerate(
-        zip(A._blocks, slack._blocks, omega._blocks, strict=True)
+        zip(A.components, slack.components, omega.components, strict=True)
     ):
         real = S.trace(axis1=1, axis2=2) > SLACK_TOLERANCE * a.trace(axis1=1, axis2=2)
         S = S * real[:, None, None]
-        for equal in equal_blocks(a, S, hidden):
+        for equal in equal_components(a, S, hidden):
             k, share = equal[0], len(equal) * S[0].size / layout.cells
             found = removable(S[k], hidden[k], early_stop, monitor.part(done, share))
             scale = _scale(S[k].trace(), a[k].trace())
@@ -109,13 +109,13 @@ def _by_blocks(bound: Bound, early_stop: bool, monitor: Monitor) -> dict[str, An
             parts.append((number, equal, found))
             done += share
 
-    def assemble(make: Any) -> BlockMatrix:
-        stacks = [np.empty_like(stack) for stack in slack._blocks]
+    def assemble(make: Any) -> ComponentMatrix:
+        stacks = [np.empty_like(stack) for stack in slack.components]
         for number, equal, finding in parts:
             with blas_threads(stacks[number].shape[1]):
-                a, S, hidden = (M._blocks[number][equal[0]] for M in (A, slack, omega))
+                a, S, hidden = (M.components[number][equal[0]] for M in (A, slack, omega))
                 stacks[number][equal] = make(a, S, Pairs(hidden), finding)
-        return BlockMatrix(layout, stacks)
+        return ComponentMatrix(layout, stacks)
 
     lower, upper, scales = np.transpose(limits)
     return {

@@ -47,7 +47,7 @@ class TwoStageInvariant(ClosedForm):
 
 def _closed_form(problem: Problem) -> Matrix | None:
     """The bound, or None for a problem that it does not suit."""
-    experiment = problem._experiment
+    experiment = problem.experiment_or_none
     if not experiment or experiment.exposure.interferes:
         return None
     design = experiment.design
@@ -67,9 +67,9 @@ def _closed_form(problem: Problem) -> Matrix | None:
     A = problem.covariance
     w = experiment.estimator.limiting_weights(estimand) * estimand.probabilities
     n = w.shape[1]
-    if problem._provenance.draws and len(w) == 2:
+    if problem.provenance.draws and len(w) == 2:
         # The slack must cancel the simulated covariance of a unit's two arms, not the true one.
-        w *= np.sqrt(np.abs(A._entries(np.arange(n), n + np.arange(n)) / w.prod(axis=0)))
+        w *= np.sqrt(np.abs(A.entries_at(np.arange(n), n + np.arange(n)) / w.prod(axis=0)))
     together, among = _sets(second, estimand)
     sets = np.bincount(among[np.unique(together, return_index=True)[1]])
 
@@ -79,14 +79,14 @@ def _closed_form(problem: Problem) -> Matrix | None:
         i, j = rows % n, columns % n
         M = np.where(among[i] == among[j], -1 / np.maximum(sets[among[i]] - 1, 1), 0.0)
         M[together[i] == together[j]] = 1
-        B = A._entries(rows, columns) + w.ravel()[rows] * w.ravel()[columns] * M
-        return np.where(problem.unobservable._entries(rows, columns), 0.0, B).reshape(shape)
+        B = A.entries_at(rows, columns) + w.ravel()[rows] * w.ravel()[columns] * M
+        return np.where(problem.unobservable.entries_at(rows, columns), 0.0, B).reshape(shape)
 
     B = stored_like(A, entries)
     # In any other case there may be unobservable pairs that `_sets` does not know of.
-    classical = second.design.structure.classical and problem._provenance.method == "closed_form"
-    sure = classical and not problem._thresholded
-    return B if sure or not B._flaw(A, problem.unobservable) else None
+    classical = second.design.structure.classical and problem.provenance.method == "closed_form"
+    sure = classical and not problem.is_thresholded
+    return B if sure or not B.why_invalid(A, problem.unobservable) else None
 
 
 def _sets(second: SecondStage, estimand: Estimand) -> tuple[Ints, Ints]:

@@ -30,11 +30,11 @@ class ByTwins(Reduction):
         super().__init__(problem, request, monitor)
         A = problem.covariance
         assert isinstance(A, TwinMatrix)
-        self._merging = A._merging
+        self._merging = A.merging
         inner = merged(problem)
         if request.solver == "auto":
-            few = inner.covariance._layout.largest <= _LARGEST_EXACT
-            exact = fits_exact(A._layout) or (few and fits_exact(inner.covariance._layout))
+            few = inner.covariance.layout.largest <= _LARGEST_EXACT
+            exact = fits_exact(A.layout) or (few and fits_exact(inner.covariance.layout))
             if request.suits_patches and not exact:
                 request = replace(request, solver="patches")
         self._inner = first_reduction((Patches, Components, Joint), inner, request, monitor)
@@ -46,7 +46,7 @@ class ByTwins(Reduction):
 
     @staticmethod
     def applies(problem: Problem, request: BoundRequest) -> bool:
-        spectral = all(isinstance(atom, Schatten) for atom in request.objective._atoms)
+        spectral = all(isinstance(atom, Schatten) for atom in request.objective.atoms)
         has_twins = isinstance(problem.unobservable, TwinMatrix)
         return has_twins and not request.is_custom and (spectral or request.is_frobenius)
 
@@ -66,8 +66,8 @@ def merged(problem: Problem) -> Problem:
     A = problem.covariance
     assert isinstance(A, TwinMatrix)
     inner = Problem.__new__(Problem)
-    inner.covariance, inner.unobservable = A._beside(A, problem.unobservable)
-    inner.joint = inner._experiment = None
-    inner._provenance = problem._provenance
-    inner._multiplicity = A._merging.sizes
+    inner.covariance, inner.unobservable = A.aligned(A, problem.unobservable)
+    inner.joint = inner.experiment_or_none = None
+    inner.provenance = problem.provenance
+    inner.multiplicity = A.merging.sizes
     return inner

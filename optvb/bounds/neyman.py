@@ -9,8 +9,8 @@ from designs.arrays import Floats, Ints
 from designs.errors import InputError, listing
 from designs.messages import option
 from optvb.bounds.bound import Bound, require_problem
-from optvb.matrices import BlockMatrix, Matrix
-from optvb.matrices.blocks import require_room
+from optvb.matrices import ComponentMatrix, Matrix
+from optvb.matrices.components import require_room
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem.problem import Problem
 
@@ -30,7 +30,7 @@ def neyman(problem: Problem) -> Bound:
         The bound, verified like any other.
     """
     require_problem(problem)
-    experiment = problem._experiment
+    experiment = problem.experiment_or_none
     instead = "Use optimize(problem), which gives a valid bound for any design."
     strata = experiment and experiment.design.structure.classical
     if (
@@ -72,13 +72,13 @@ def neyman(problem: Problem) -> Bound:
         centring = (rows == columns) - (cell[rows] == cell[columns]) / size[rows]
         return scale.ravel()[rows] * centring
 
-    return Bound._of(problem, stored_like(problem.covariance, entries), "Neyman")
+    return Bound.from_matrix(problem, stored_like(problem.covariance, entries), "Neyman")
 
 
 def stored_like(A: Matrix, entries: Callable[[Ints, Ints], Floats]) -> Matrix:
     """The matrix with these entries inside the blocks, stored as A is."""
     if isinstance(A, ExchangeableMatrix):
-        return A._with(entries(*A._symmetry.examples()))
-    require_room(A._layout)
-    stacks = [entries(stack[:, :, None], stack[:, None, :]) for stack in A._layout.stacks]
-    return BlockMatrix(A._layout, stacks)
+        return A.with_values(entries(*A.symmetry.examples()))
+    require_room(A.layout)
+    stacks = [entries(stack[:, :, None], stack[:, None, :]) for stack in A.layout.stacks]
+    return ComponentMatrix(A.layout, stacks)

@@ -34,7 +34,7 @@ class Objective(ABC):
         """The objective's value at a bound."""
         if not isinstance(bound, Bound):
             raise TypeError("An objective takes a Bound. Wrap a matrix in Bound(problem, matrix).")
-        return float(self._fold(lambda atom: atom._value(bound), lambda value: value**2))
+        return float(self.fold(lambda atom: atom.value_at(bound), lambda value: value**2))
 
     def normalized(self, problem: Problem) -> "Objective":
         """Rescale this objective so that it can be added to others.
@@ -60,17 +60,17 @@ class Objective(ABC):
     @property
     def monotone(self) -> bool:
         """Whether removing slack is known never to raise the objective."""
-        return all(atom.monotone for atom in self._atoms)
+        return all(atom.monotone for atom in self.atoms)
 
     @property
     def strictly_monotone(self) -> bool:
         """Whether it is known always to lower it, which makes the optimum admissible."""
-        return self.monotone and any(atom.strictly_monotone for atom in self._atoms)
+        return self.monotone and any(atom.strictly_monotone for atom in self.atoms)
 
     def __add__(self, other: "Objective") -> "Objective":
         if not isinstance(other, Objective):
             return NotImplemented
-        return _Sum(self._terms + other._terms)
+        return _Sum(self.summands + other.summands)
 
     def __radd__(self, other: Any) -> "Objective":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -83,7 +83,7 @@ class Objective(ABC):
                 f"An objective's weight must be finite and not negative, but is {show(weight)}. A "
                 "negative one would reward a larger bound."
             )
-        return _Sum(tuple((float(weight) * c, term) for c, term in self._terms if weight))
+        return _Sum(tuple((float(weight) * c, term) for c, term in self.summands if weight))
 
     __rmul__ = __mul__
 
@@ -102,19 +102,19 @@ class Objective(ABC):
         return self if exponent == 1 else _Square(self)
 
     @abstractmethod
-    def _fold(self, leaf: Callable[["Atom"], T], square: Callable[[T], T]) -> T:
+    def fold(self, leaf: Callable[["Atom"], T], square: Callable[[T], T]) -> T:
         """Evaluate in any kind of value that can be added and scaled."""
 
     @property
     @abstractmethod
-    def _atoms(self) -> list["Atom"]: ...
+    def atoms(self) -> list["Atom"]: ...
 
     @property
-    def _terms(self) -> tuple[tuple[float, "Objective"], ...]:
+    def summands(self) -> tuple[tuple[float, "Objective"], ...]:
         return ((1.0, self),)
 
     @property
-    def _degree(self) -> int:
+    def polynomial_degree(self) -> int:
         """As a polynomial in the atoms."""
         return 1
 
@@ -123,13 +123,13 @@ class Atom(Objective):
     """An objective that is not made of others."""
 
     @abstractmethod
-    def _value(self, bound: Bound) -> float: ...
+    def value_at(self, bound: Bound) -> float: ...
 
-    def _fold(self, leaf: Callable[["Atom"], T], square: Callable[[T], T]) -> T:
+    def fold(self, leaf: Callable[["Atom"], T], square: Callable[[T], T]) -> T:
         return leaf(self)
 
     @property
-    def _atoms(self) -> list["Atom"]:
+    def atoms(self) -> list["Atom"]:
         return [self]
 
     @property
@@ -145,20 +145,20 @@ class Atom(Objective):
 class _Sum(Objective):
     terms: tuple[tuple[float, Objective], ...]
 
-    def _fold(self, leaf: Callable[[Atom], Any], square: Callable[[Any], Any]) -> Any:
-        return sum(weight * term._fold(leaf, square) for weight, term in self.terms)
+    def fold(self, leaf: Callable[[Atom], Any], square: Callable[[Any], Any]) -> Any:
+        return sum(weight * term.fold(leaf, square) for weight, term in self.terms)
 
     @property
-    def _atoms(self) -> list[Atom]:
-        return [atom for _, term in self.terms for atom in term._atoms]
+    def atoms(self) -> list[Atom]:
+        return [atom for _, term in self.terms for atom in term.atoms]
 
     @property
-    def _terms(self) -> tuple[tuple[float, Objective], ...]:
+    def summands(self) -> tuple[tuple[float, Objective], ...]:
         return self.terms
 
     @property
-    def _degree(self) -> int:
-        return max((term._degree for _, term in self.terms), default=1)
+    def polynomial_degree(self) -> int:
+        return max((term.polynomial_degree for _, term in self.terms), default=1)
 
     def __repr__(self) -> str:
         return " + ".join(f"{term}" if c == 1 else f"{c:.4g} * {term}" for c, term in self.terms)
@@ -168,16 +168,16 @@ class _Sum(Objective):
 class _Square(Objective):
     base: Objective
 
-    def _fold(self, leaf: Callable[[Atom], T], square: Callable[[T], T]) -> T:
-        return square(self.base._fold(leaf, square))
+    def fold(self, leaf: Callable[[Atom], T], square: Callable[[T], T]) -> T:
+        return square(self.base.fold(leaf, square))
 
     @property
-    def _atoms(self) -> list[Atom]:
-        return self.base._atoms
+    def atoms(self) -> list[Atom]:
+        return self.base.atoms
 
     @property
-    def _degree(self) -> int:
-        return 2 * self.base._degree
+    def polynomial_degree(self) -> int:
+        return 2 * self.base.polynomial_degree
 
     def __repr__(self) -> str:
         return f"{self.base} ** 2" if isinstance(self.base, Atom) else f"({self.base}) ** 2"
@@ -187,7 +187,7 @@ class NormAtom(Atom):
     """A norm of B with an exponent p."""
 
     p: float
-    _norm: Norm
+    norm: Norm
     _entrywise = False
     _least_p = 1
 
@@ -195,24 +195,24 @@ class NormAtom(Atom):
         if not isinstance(p, Real) or not float(p) >= self._least_p:
             raise InputError(f"p must be a number of at least {self._least_p}, not {show(p)}.")
         self.p = float(p)
-        self._norm = Norm(self.p, self._entrywise and p != 2)
+        self.norm = Norm(self.p, self._entrywise and p != 2)
 
-    def _value(self, bound: Bound) -> float:
-        return bound.matrix._norm(self._norm)
+    def value_at(self, bound: Bound) -> float:
+        return bound.matrix.norm(self.norm)
 
     @property
     def monotone(self) -> bool:
-        return not self._norm.entrywise
+        return not self.norm.entrywise
 
     @property
     def strictly_monotone(self) -> bool:
         return self.monotone and math.isfinite(self.p)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, NormAtom) and self._norm == other._norm
+        return isinstance(other, NormAtom) and self.norm == other.norm
 
     def __hash__(self) -> int:
-        return hash(self._norm)
+        return hash(self.norm)
 
     def __repr__(self) -> str:
         name = type(self).__name__
@@ -300,23 +300,23 @@ class Convex(Atom):
     def __init__(self, function: Callable[[Any, Any], Any]) -> None:
         if not callable(function):
             raise TypeError("function must take the bound and its slack, as in lambda B, S: ...")
-        self._function = function
+        self.user_function = function
 
-    def _expression(self, B: Any, S: Any) -> tuple[Any, list[Any]]:
+    def cvxpy_expression(self, B: Any, S: Any) -> tuple[Any, list[Any]]:
         """The expression, and the constraints that come with it."""
         import cvxpy as cp
 
-        value = self._function(B, S)
+        value = self.user_function(B, S)
         value, own = value if isinstance(value, tuple) and len(value) == 2 else (value, [])
         if not isinstance(value, cp.Expression) or value.size != 1:
             raise InputError("The function of Convex must return a scalar cvxpy expression.")
         return value, as_constraints(own, "After its expression, the function of Convex")
 
-    def _value(self, bound: Bound) -> float:
+    def value_at(self, bound: Bound) -> float:
         import cvxpy as cp
 
         matrices = (cp.Constant(np.asarray(M)) for M in (bound.matrix, bound.slack))
-        return least_value(*self._expression(*matrices), unit_for(bound.matrix.diagonal()))
+        return least_value(*self.cvxpy_expression(*matrices), unit_for(bound.matrix.diagonal()))
 
     def __repr__(self) -> str:
-        return f"Convex({getattr(self._function, '__name__', 'function')})"
+        return f"Convex({getattr(self.user_function, '__name__', 'function')})"

@@ -18,7 +18,7 @@ from optvb.bounds.plan import outer_function
 from optvb.bounds.reduction import Reduction, left_alone
 from optvb.bounds.request import BoundRequest
 from optvb.bounds.targeted import Target, Targeted
-from optvb.matrices import BlockMatrix
+from optvb.matrices import ComponentMatrix
 from optvb.matrices.patched import PatchedMatrix
 from optvb.matrices.pieces import Piece
 from optvb.problem.problem import Problem
@@ -67,12 +67,12 @@ class Patches(Reduction):
     def applies(problem: Problem, request: BoundRequest) -> bool:
         if request.solver != "auto" or not request.suits_patches:
             return request.solver == "patches"
-        if fits_exact(problem.covariance._layout):
+        if fits_exact(problem.covariance.layout):
             return False
         # A hub can make a network's A dense, but its Ω is still cut well.
         interferes = problem.exposure is None or problem.exposure.interferes
-        network = problem._provenance.method == "closed_form" and interferes
-        return network or not isinstance(problem.covariance, BlockMatrix)
+        network = problem.provenance.method == "closed_form" and interferes
+        return network or not isinstance(problem.covariance, ComponentMatrix)
 
     def jobs(self) -> Iterator[Patch]:
         cover = self._cover
@@ -91,8 +91,8 @@ class Patches(Reduction):
             shares = np.where(alone, 1.0, np.minimum(young / added[entries], 1 - 1e-15))
             tolerance = self.request.tolerance if number < cover.whole else _PATCH_TOLERANCE
             yield Patch(
-                A=cover.A._dense(entries),
-                unobservable=self.problem.unobservable._dense(entries),
+                A=cover.A.submatrix(entries),
+                unobservable=self.problem.unobservable.submatrix(entries),
                 own=own,
                 rest=_LEFT * added[entries] * np.maximum(1 - shares, 0),
                 q=q,
@@ -129,7 +129,7 @@ class Patches(Reduction):
         if self._cover.hubs.any():
             notes.append(left_alone(self._cover.hubs))
         proof = _proof(self._best, self._cover, duals) if self.proves_gap else UNPROVED
-        proof = proof.magnified(self.request.objective._degree)
+        proof = proof.magnified(self.request.objective.polynomial_degree)
         return Solution(self._best, proof, _residual(self._best), notes=tuple(notes))
 
     def shortfall(self, solution: Solution) -> str | None:
@@ -144,11 +144,11 @@ class _Goal:
     """The objective as a function of ‖B‖F and of linear terms, and its slopes."""
 
     def __init__(self, problem: Problem, request: BoundRequest) -> None:
-        self.atoms = list(dict.fromkeys(request.objective._atoms))
+        self.atoms = list(dict.fromkeys(request.objective.atoms))
         self.combine = outer_function(request.objective, self.atoms, 1.0)[0]
         identity = Target(None, np.zeros((len(problem.covariance), 0)), 1.0)
         self.targets = {
-            number: atom._for(problem) if isinstance(atom, Targeted) else identity
+            number: atom.target_for(problem) if isinstance(atom, Targeted) else identity
             for number, atom in enumerate(self.atoms)
             if atom != Frobenius()
         }
@@ -156,9 +156,9 @@ class _Goal:
     def measure(self, B: PatchedMatrix) -> Floats:
         return np.array(
             [
-                self.targets[number].inner(B._minus(B._covariance))
+                self.targets[number].inner(B.slack_over(B.covariance))
                 if isinstance(atom, Targeted)
-                else B._norm(Norm(1 if atom == Trace() else 2))
+                else B.norm(Norm(1 if atom == Trace() else 2))
                 for number, atom in enumerate(self.atoms)
             ]
         )
@@ -174,7 +174,7 @@ class _Goal:
 
 def _residual(B: PatchedMatrix) -> float:
     scale = sparse.diags_array(np.maximum(B.diagonal(), np.finfo(float).tiny) ** -0.5)
-    return float(abs(scale @ B._hidden @ scale).max())
+    return float(abs(scale @ B.hidden_entries @ scale).max())
 
 
 def _proof(B: PatchedMatrix, cover: Cover, duals: list[tuple[Ints, Dual]]) -> Proof:
@@ -186,15 +186,15 @@ def _proof(B: PatchedMatrix, cover: Cover, duals: list[tuple[Ints, Dual]]) -> Pr
     for entries, dual in duals:
         diagonal[entries] += dual.diagonal
         sums += dual.with_covariance, dual.with_observable, dual.square
-    size = cover.A._norm(Norm(2)) ** 2
-    if not B._excess > 0:
+    size = cover.A.norm(Norm(2)) ** 2
+    if not B.excess > 0:
         return Proof(0.0, 0.0, 0.0)
     pull = np.array([sums[0], size]) / size
     observable = size - 2 * cover.sizes @ cover.sizes
     gram = np.array([[sums[2] + diagonal @ diagonal, sums[1]], [sums[1], observable]]) / size
     mixtures = np.r_[np.eye(2), np.maximum(np.linalg.lstsq(gram, pull)[0], 0)[None]]
     lower = max((x @ pull) ** 2 / (x @ gram @ x) for x in mixtures if x @ gram @ x > 0)
-    excess = B._excess / size
+    excess = B.excess / size
     # ‖B‖ − lower limit and ‖B‖ − ‖A‖, from the squares, with an allowance for rounding.
     surplus = (1 + excess - lower + 1e-12) / (np.sqrt(1 + excess) + np.sqrt(lower))
     return Proof(max(surplus, 0.0), excess / (np.sqrt(1 + excess) + 1), 0.0)

@@ -13,8 +13,8 @@ from optvb.bounds.objectives import Atom, NormAtom, Objective, Trace
 from optvb.bounds.reduction import Job, Reduction
 from optvb.bounds.request import BoundRequest
 from optvb.bounds.targeted import Targeted, is_linear
-from optvb.matrices import BlockMatrix, Layout
-from optvb.matrices.blocks import require_room
+from optvb.matrices import ComponentMatrix, Layout
+from optvb.matrices.components import require_room
 from optvb.problem.problem import Problem
 from optvb.solvers import ties
 from optvb.solvers.linalg import unit_for
@@ -36,11 +36,11 @@ class Joint(Reduction):
 
     def __init__(self, problem: Problem, request: BoundRequest, monitor: Monitor) -> None:
         super().__init__(problem, request, monitor)
-        require_room(problem.covariance._layout)
+        require_room(problem.covariance.layout)
         objective = request.objective
-        atoms = list(dict.fromkeys(objective._atoms))
-        targets = {atom: atom._for(problem) for atom in atoms if isinstance(atom, Targeted)}
-        layout = own = problem.covariance._layout
+        atoms = list(dict.fromkeys(objective.atoms))
+        targets = {atom: atom.target_for(problem) for atom in atoms if isinstance(atom, Targeted)}
+        layout = own = problem.covariance.layout
         if targets:
             layout = Layout.covering(*(target.ties() for target in targets.values()), within=own)
         self.proves_gap = layout.largest <= max(_LARGEST_JOINT, own.largest)
@@ -55,7 +55,9 @@ class Joint(Reduction):
         # Small components share a block, which saves the native methods' overhead.
         pack = self.solver == "native"
         for entries in _groups(layout, _PACKED_ORDER if pack else 1):
-            block, hidden = (M._dense(entries) for M in (problem.covariance, problem.unobservable))
+            block, hidden = (
+                M.submatrix(entries) for M in (problem.covariance, problem.unobservable)
+            )
             twins = Twins.find(block, hidden) if spectral else Twins.none(hidden)
             if len(twins.kept):
                 block, hidden = twins.shrink(block, hidden)
@@ -74,7 +76,7 @@ class Joint(Reduction):
             if atom == Trace():
                 return Linear([np.eye(len(block)) for block in A], True, sum(map(np.trace, A)))
             assert isinstance(atom, NormAtom)
-            return atom._norm
+            return atom.norm
 
         # Where the excess over the covariance can all but vanish, a gap needs another yardstick.
         floor = 0.0 if is_linear(objective) and objective.strictly_monotone else GAP_FLOOR
@@ -110,7 +112,7 @@ class Joint(Reduction):
             f"{found.proof.gap:.1e}."
         )
         notes = found.notes if self.proves_gap else (*found.notes, apart)
-        return replace(found, B=BlockMatrix(self._layout, stacks), notes=notes)
+        return replace(found, B=ComponentMatrix(self._layout, stacks), notes=notes)
 
 
 def _groups(layout: Layout, order: int) -> Iterator[Ints]:
@@ -126,7 +128,7 @@ def outer_function(
 
     def combine(values: Floats) -> tuple[float, Floats]:
         rows = dict(zip(atoms, scale * np.c_[values, np.eye(len(atoms))], strict=True))
-        jet = objective._fold(rows.__getitem__, lambda x: np.r_[x[0] ** 2, 2 * x[0] * x[1:]])
+        jet = objective.fold(rows.__getitem__, lambda x: np.r_[x[0] ** 2, 2 * x[0] * x[1:]])
         return float(jet[0]), jet[1:]
 
     def express(values: Sequence[Any]) -> Any:
@@ -139,4 +141,4 @@ def expression(objective: Objective, atoms: dict[Atom, Any]) -> Any:
     """The objective in cvxpy, from expressions for its atoms."""
     import cvxpy as cp
 
-    return objective._fold(atoms.__getitem__, cp.square)
+    return objective.fold(atoms.__getitem__, cp.square)

@@ -33,7 +33,7 @@ class BySymmetry(Reduction):
 
     @staticmethod
     def applies(problem: Problem, request: BoundRequest) -> bool:
-        spectral = all(isinstance(atom, Schatten) for atom in request.objective._atoms)
+        spectral = all(isinstance(atom, Schatten) for atom in request.objective.atoms)
         native = request.solver in ("auto", "native", "patches") and not request.is_custom
         symmetric = isinstance(problem.covariance, ExchangeableMatrix)
         return symmetric and native and (spectral or request.is_frobenius)
@@ -41,8 +41,8 @@ class BySymmetry(Reduction):
     def jobs(self) -> list[Job]:
         if self.request.is_frobenius:
             return [partial(search, NearestOnOrbits(piece), self.monitor) for piece in self._pieces]
-        atoms = list(dict.fromkeys(self.request.objective._atoms))
-        norms = [atom._norm for atom in atoms if isinstance(atom, Schatten)]
+        atoms = list(dict.fromkeys(self.request.objective.atoms))
+        norms = [atom.norm for atom in atoms if isinstance(atom, Schatten)]
         combine, express = outer_function(self.request.objective, atoms, self._scale)
         is_trace = norms == [Norm(1)]
         A = [piece.A for piece in self._pieces]
@@ -55,24 +55,24 @@ class BySymmetry(Reduction):
         if self.request.is_frobenius:
             parts = [found, *others]
             proof = Proof.total([part.proof for part in parts])
-            proof = proof.magnified(self.request.objective._degree / 2)
+            proof = proof.magnified(self.request.objective.polynomial_degree / 2)
             found = Solution([part.B for part in parts], proof, proof.local)
         A = self.problem.covariance
         assert isinstance(A, ExchangeableMatrix)
-        problems = counted(len(A._symmetry.widths), "problem")
-        order = A._symmetry.widths.max() * A._symmetry.levels
+        problems = counted(len(A.symmetry.widths), "problem")
+        order = A.symmetry.widths.max() * A.symmetry.levels
         note = Message(
             f"Symmetry among like units reduced it exactly to {problems} of order at most "
             f"{order:,}.",
             kind="symmetry",
         )
-        return replace(found, B=A._with(self._scale * flat(found.B)), notes=(note,))
+        return replace(found, B=A.with_values(self._scale * flat(found.B)), notes=(note,))
 
 
 def split(problem: Problem) -> tuple[float, list[Constraints]]:
     """A unit of variance, and in that unit the pieces of a problem that has symmetry."""
     A = problem.covariance
     assert isinstance(A, ExchangeableMatrix)
-    scale = unit_for(A._values)
-    parts = pieces(A._symmetry.orbits, A._values / scale, A._beside(problem.unobservable))
+    scale = unit_for(A.stored_values)
+    parts = pieces(A.symmetry.orbits, A.stored_values / scale, A.aligned(problem.unobservable))
     return scale, [Constraints(*part) for part in parts]

@@ -71,12 +71,12 @@ class Reduction(ABC):
     def hubs(self) -> Bools:
         """The outcomes whose variance dwarfs the others'. Without interference they do no harm."""
         A = self.problem.covariance
-        variances = A.diagonal() / self.problem._multiplicity
+        variances = A.diagonal() / self.problem.multiplicity
         even = variances.max() <= HUB * variances[variances > 0].min(initial=np.inf)
         if even or (self.problem.exposure and not self.problem.exposure.interferes):
             return np.zeros(len(A), dtype=bool)
-        rows, columns = self.problem.unobservable._pairs()
-        matter = A._entries(rows, columns) != 0
+        rows, columns = self.problem.unobservable.unobservable_pairs()
+        matter = A.entries_at(rows, columns) != 0
         return find_hubs(variances, rows[matter], columns[matter])
 
     def shortfall(self, solution: Solution) -> str | None:
@@ -91,7 +91,7 @@ class ClosedForm(Reduction):
     """A default bound that minimizes a weighted trace by a formula, with no program to solve."""
 
     bound_name: str
-    _solution: Solution
+    solution: Solution
 
     @classmethod
     def attempt(cls, problem: Problem, request: BoundRequest, monitor: Monitor) -> Self | None:
@@ -102,7 +102,7 @@ class ClosedForm(Reduction):
         B, note = found
         reduction.objective = "the weighted trace"
         reduction.name = cls.bound_name
-        reduction._solution = Solution(B, Proof(0.0, 0.0, 0.0), irreducible=True, notes=(note,))
+        reduction.solution = Solution(B, Proof(0.0, 0.0, 0.0), irreducible=True, notes=(note,))
         return reduction
 
     @staticmethod
@@ -118,7 +118,7 @@ class ClosedForm(Reduction):
         return []
 
     def restore(self, answers: Iterator[Any]) -> Solution:
-        return self._solution
+        return self.solution
 
 
 def first_reduction(

@@ -44,7 +44,7 @@ class BoundRequest:
             raise TypeError(
                 f"objective must be an objective such as Frobenius(), not {objective!r}."
             )
-        if not objective._atoms:
+        if not objective.atoms:
             raise InputError(
                 "Every term of the objective has weight 0. Give one a positive weight."
             )
@@ -72,19 +72,21 @@ class BoundRequest:
             raise InputError(
                 f"Your own objective or constraints need cvxpy. Use {option('solver', 'auto')}."
             )
-        exacting = request.is_frobenius or (is_linear(objective) and objective._degree == 1)
+        exacting = request.is_frobenius or (
+            is_linear(objective) and objective.polynomial_degree == 1
+        )
         return replace(request, tolerance=tolerance or (1e-6 if exacting else 1e-4))
 
     @property
     def is_custom(self) -> bool:
-        own = any(isinstance(atom, Convex) for atom in self.objective._atoms)
+        own = any(isinstance(atom, Convex) for atom in self.objective.atoms)
         return own or self.constraints is not None
 
     @property
     def is_frobenius(self) -> bool:
-        return not self.is_custom and set(self.objective._atoms) == {Frobenius()}
+        return not self.is_custom and set(self.objective.atoms) == {Frobenius()}
 
     @property
     def suits_patches(self) -> bool:
-        atoms = self.objective._atoms
+        atoms = self.objective.atoms
         return not self.is_custom and all(atom == Frobenius() or is_linear(atom) for atom in atoms)

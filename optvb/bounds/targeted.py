@@ -52,7 +52,7 @@ class Target:
     def inner(self, S: Matrix) -> float:
         total = np.vdot(self.F, S @ self.F) if self.F.size else 0.0
         if self.given is not None:
-            total += self.given.data @ S._entries(*positions(self.given))
+            total += self.given.data @ S.entries_at(*positions(self.given))
         return float(total + self.ridge * S.diagonal().sum())
 
 
@@ -181,7 +181,7 @@ class Targeted(Atom):
     def strictly_monotone(self) -> bool:
         return self._definite
 
-    def _for(self, problem: Problem) -> Target:
+    def target_for(self, problem: Problem) -> Target:
         order, wanted = len(self._target.F), len(problem.covariance)
         if order != wanted:
             raise InputError(
@@ -190,8 +190,8 @@ class Targeted(Atom):
             )
         return self._target
 
-    def _value(self, bound: Bound) -> float:
-        return self._for(bound.problem).inner(bound.slack)
+    def value_at(self, bound: Bound) -> float:
+        return self.target_for(bound.problem).inner(bound.slack)
 
     def __repr__(self) -> str:
         return "Targeted(W)"
@@ -215,8 +215,8 @@ class _FromCovariates(Targeted):
                 "costs precision."
             )
 
-    def _for(self, problem: Problem) -> Target:
-        X, experiment, order = self._X, problem._experiment, len(problem.covariance)
+    def target_for(self, problem: Problem) -> Target:
+        X, experiment, order = self._X, problem.experiment_or_none, len(problem.covariance)
         fits = len(X) == experiment.design.n if experiment else order % len(X) == 0
         if not fits:
             raise InputError(
@@ -233,7 +233,7 @@ class _FromCovariates(Targeted):
 
 def is_linear(objective: Objective) -> bool:
     """Whether it is made of targets and the trace alone."""
-    return all(isinstance(atom, Targeted) or atom == Trace() for atom in objective._atoms)
+    return all(isinstance(atom, Targeted) or atom == Trace() for atom in objective.atoms)
 
 
 def _nonnegative(value: Any, name: str) -> float:

@@ -99,7 +99,7 @@ def _replicates(design: KernelAllocation, y: Floats, corrected: bool, seeds: Int
     n, found = design.n, []
     for rng in map(np.random.default_rng, seeds):
         units = rng.integers(n, size=n)
-        splits, chances = design._solve(design.features[units], rng)
+        splits, chances = design.splits_for(design.features[units], rng)
         split = rng.choice(splits, p=chances) * rng.choice([-1, 1])
         # Independent noise enters with variance Σ(net count of each unit)², which should be n.
         noise = np.sum(np.bincount(units, split) ** 2)

@@ -35,14 +35,14 @@ class Significance(Exportable):
         """One row."""
         return pd.DataFrame([asdict(self)])
 
-    def _card(self) -> Card:
+    def as_card(self) -> Card:
         title = f"{self.outcome}: {self.test} test ({self.alternative})"
-        return Card(title, table=self._figures(), notes="\n".join(self._footnotes()))
+        return Card(title, table=self.figures_table(), notes="\n".join(self.footnotes()))
 
-    def _row(self) -> dict[str, Any]:
+    def table_row(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "draws"}
 
-    def _footnotes(self) -> list[str]:
+    def footnotes(self) -> list[str]:
         source = "all assignments" if self.draws is None else f"{self.draws:,} draws"
         return [
             "The null hypothesis is that every unit has the null effect.",

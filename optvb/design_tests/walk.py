@@ -25,7 +25,7 @@ from optvb.inference.result import Result, as_confidence_level
 class WalkCertificate(Certificate):
     """The bound comes from a theorem, so there was no matrix to check."""
 
-    def _in_words(self) -> list[str]:
+    def in_words(self) -> list[str]:
         return [
             "The ridge loss bounds the variance and the tails in any sample, by a theorem of "
             "Harshaw, Sävje, Spielman and Zhang (2024)."
@@ -36,7 +36,7 @@ class WalkCertificate(Certificate):
 class WalkResult(Result):
     """A `Result` whose interval and p-value come from the tail bound 2·exp(−t² / 2)."""
 
-    _caveat = (
+    coverage_caveat = (
         "The interval is subgaussian: it needs no normal approximation, but it puts an estimate in "
         "place of the loss."
     )
@@ -49,11 +49,11 @@ class WalkResult(Result):
         radius = math.sqrt(2 * math.log(2 / (1 - self.confidence_level))) * self.std_error
         return self.estimate - radius, self.estimate + radius
 
-    def _row(self) -> dict[str, Any]:
-        return {name: value for name, value in super()._row().items() if name != "df"}
+    def table_row(self) -> dict[str, Any]:
+        return {name: value for name, value in super().table_row().items() if name != "df"}
 
-    def _footnotes(self) -> list[str]:
-        return [str(self.certificate), self._caveat]
+    def footnotes(self) -> list[str]:
+        return [str(self.certificate), self.coverage_caveat]
 
 
 def analyze_walk(
@@ -83,10 +83,10 @@ def analyze_walk(
     level = as_confidence_level(confidence_level)
     y, z, name = as_data(outcome, assignment, design)
     walk, member = _walk_of(design)
-    walk._require_guarantees()
+    walk.require_guarantees()
     totals, treated = np.bincount(member, y), np.bincount(member, z) > 0
     phi = max(walk.phi, SMALLEST_PHI)
-    X = np.multiply(*walk._axes) * math.sqrt((1 - phi) / phi)
+    X = np.multiply(*walk.singular_axes) * math.sqrt((1 - phi) / phi)
     effect = loss = 0.0
     for sign, arm, chances in ((1, treated, walk.p), (-1, ~treated, 1 - walk.p)):
         weighted = totals[arm] / chances[arm]

@@ -51,11 +51,11 @@ class Displayed(ABC):
     """Shown as its card."""
 
     @abstractmethod
-    def _card(self) -> Card:
+    def as_card(self) -> Card:
         """What a reader should see."""
 
     def __repr__(self) -> str:
-        return self._card().text()
+        return self.as_card().text()
 
     def _repr_html_(self) -> str:
-        return self._card().html()
+        return self.as_card().html()

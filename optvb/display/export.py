@@ -69,9 +69,9 @@ def to_latex(results: Any, *, digits: int = 3) -> str:
 class Exportable(Reportable):
     """A result that exports itself."""
 
-    def _figures(self) -> DisplayTable:
+    def figures_table(self) -> DisplayTable:
         """The numbers of its row, for its card."""
-        row = pd.DataFrame([self._row()]).select_dtypes("number")
+        row = pd.DataFrame([self.table_row()]).select_dtypes("number")
         return DisplayTable(as_columns(row, _CARD_DIGITS))
 
     def to_markdown(self, *, digits: int = 3) -> str:

@@ -22,11 +22,11 @@ class Reportable(Displayed):
     """What fills one row of a published table."""
 
     @abstractmethod
-    def _row(self) -> dict[str, Any]:
+    def table_row(self) -> dict[str, Any]:
         """By the column names of `columns.py`."""
 
     @abstractmethod
-    def _footnotes(self) -> list[str]:
+    def footnotes(self) -> list[str]:
         """What a reader must be told with the figures."""
 
 
@@ -60,10 +60,10 @@ class Rows:
             )
         if not found:
             raise InputError("There are no results. Give at least one.")
-        frame = pd.DataFrame([each._row() for each in found])
+        frame = pd.DataFrame([each.table_row() for each in found])
         if named:
             frame.insert(0, "label", list(map(str, results)))
-        return cls(frame, [each._footnotes() for each in found])
+        return cls(frame, [each.footnotes() for each in found])
 
     @classmethod
     def _of_table(cls, table: pd.DataFrame) -> "Rows":

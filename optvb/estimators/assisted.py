@@ -60,7 +60,7 @@ class ModelAssisted:
         if not isinstance(self.weighted, bool | np.bool_):
             raise InputError(f"weighted must be True or False, not {show(self.weighted)}.")
 
-    def _estimator(self) -> WorkingModel:
+    def linear_estimator(self) -> WorkingModel:
         name = self.method + "_logistic" * (self.model == "logistic")
         shared, weighting = self.slopes == "shared", "inverse" if self.weighted else "one"
         if name == "qmle":  # linear in the outcomes, so it has an exact variance too

@@ -141,7 +141,7 @@ class Precision(Protocol):
     covariance: Matrix
 
     @property
-    def _effective_size(self) -> float: ...
+    def effective_size(self) -> float: ...
 
 
 class Estimator(ABC):
@@ -307,7 +307,7 @@ class Estimator(ABC):
         plain = f"the average effect over {counted(len(estimand.units), 'unit')}"
         return ", with ".join(filter(None, [plain, self.emphasis_in_words]))
 
-    def _with(self, covariates: object, estimand: Estimand, n: int) -> "Estimator":
+    def with_covariates(self, covariates: object, estimand: Estimand, n: int) -> "Estimator":
         """Give the estimator its covariates, or raise an error if it takes none.
 
         Parameters

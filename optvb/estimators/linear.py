@@ -105,7 +105,11 @@ ESTIMATORS: dict[str, Estimator] = {
         Regression(name="greg", shared=False, weighting="one", correction="inverse"),
         Regression(name="completely_imputed", shared=False, weighting="inverse"),
         Regression(name="missing_imputed", shared=False, weighting="odds", correction="one"),
-        *(ModelAssisted(way, model=model)._estimator() for model in MODELS for way in METHODS),
+        *(
+            ModelAssisted(way, model=model).linear_estimator()
+            for model in MODELS
+            for way in METHODS
+        ),
     )
 }
 
@@ -115,7 +119,7 @@ def as_estimator(estimator: Any) -> Estimator:
     if isinstance(estimator, Estimator):
         return estimator
     if isinstance(estimator, ModelAssisted):
-        return estimator._estimator()
+        return estimator.linear_estimator()
     if callable(estimator):
         return FunctionEstimator(getattr(estimator, "__name__", "custom"), estimator)
     if not isinstance(estimator, str) or estimator not in ESTIMATORS:

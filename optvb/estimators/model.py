@@ -36,7 +36,7 @@ class WorkingModel(Linearizable):
 
     fits_model = True
 
-    def _with(self, covariates: object, estimand: Estimand, n: int) -> Self:
+    def with_covariates(self, covariates: object, estimand: Estimand, n: int) -> Self:
         return replace(self, basis=Basis.parse(covariates, estimand, n))
 
     @property

@@ -25,7 +25,7 @@ class Criterion:
 
     def __init__(self, draws: Draws, y: Floats, pilot: Floats, problem: Precision) -> None:
         self.draws, self.pilot, self.A = draws, pilot, problem.covariance
-        self.diagonal, self.size = self.A.diagonal(), problem._effective_size
+        self.diagonal, self.size = self.A.diagonal(), problem.effective_size
         self.errors = np.zeros(pilot.shape)
         """The estimate of θ less the pilot's predictions."""
         self.errors[:, draws.entries] = draws.seen * (y - pilot[:, draws.entries]) / draws.chances

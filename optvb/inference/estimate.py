@@ -83,7 +83,7 @@ def linearize(problem: Problem, draws: Draws, y: Floats, weights: Floats) -> Lin
     """
     experiment = problem.experiment
     estimator = experiment.estimator
-    if not problem._provenance.linearized:
+    if not problem.provenance.linearized:
         # A ratio follows a shift exactly, so take the shift out before it costs digits.
         origin = float(np.median(y)) if estimator.has_residuals else 0.0
         shift = origin * math.fsum(draws.estimand.coefficients)

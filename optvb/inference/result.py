@@ -94,13 +94,13 @@ class Result(Exportable):
     certificate: Certificate
     adjusted_for: tuple[str, ...] = ()
     estimand: str = ""
-    _limits: Limits | None = None
+    limits: Limits | None = None
     """The confidence sets, if they may be other than the estimate plus or minus a margin."""
-    _hint: str | None = None
+    hint: str | None = None
     """A line on an estimator that would clearly do better, if there is one."""
-    _design_caveat: str | None = None
+    design_caveat: str | None = None
     """Of the certificate's notes, the one that concerns a reader rather than the solver."""
-    _caveat: ClassVar[str] = COVERAGE_CAVEAT
+    coverage_caveat: ClassVar[str] = COVERAGE_CAVEAT
 
     @property
     def interval(self) -> str:
@@ -109,17 +109,17 @@ class Result(Exportable):
         "wilson" is widened for a rare event. A ratio with an uncertain divisor has "inverted", or
         "unbounded" if inverting its test gave that.
         """
-        if self._limits is None or isinstance(self._limits, Wald):
+        if self.limits is None or isinstance(self.limits, Wald):
             return "wald"
         if not all(map(math.isfinite, self.conf_int())):
             return "unbounded"
-        return "wilson" if isinstance(self._limits, Widened) else "inverted"
+        return "wilson" if isinstance(self.limits, Widened) else "inverted"
 
     @property
     def statistic(self) -> float:
         """The t statistic of the test of no effect: as a rule, the estimate over its error."""
-        if self._limits is not None and not isinstance(self._limits, Wald):
-            return math.copysign(self._limits.statistic(), self.estimate)
+        if self.limits is not None and not isinstance(self.limits, Wald):
+            return math.copysign(self.limits.statistic(), self.estimate)
         if self.std_error == 0:
             return math.copysign(math.inf, self.estimate) if self.estimate else 0.0
         return self.estimate / self.std_error
@@ -138,7 +138,7 @@ class Result(Exportable):
         tuple of float
             Its lower and upper ends.
         """
-        low, high = (self._limits or Wald(self.estimate, self.std_error)).at(self._critical)
+        low, high = (self.limits or Wald(self.estimate, self.std_error)).at(self._critical)
         return float(low), float(high)
 
     def tidy(self) -> pd.DataFrame:
@@ -150,7 +150,7 @@ class Result(Exportable):
             One row, with `term`, `estimate`, `std_error`, `statistic`, `p_value`, `conf_low`,
             `conf_high`, `df` and `outcome`. If the interval is not Wald's, `interval` names it.
         """
-        row = self._row() | {"statistic": self.statistic}
+        row = self.table_row() | {"statistic": self.statistic}
         return pd.DataFrame([{name: row[name] for name in (*_TIDY, *self._labels)}])
 
     @property
@@ -163,24 +163,24 @@ class Result(Exportable):
         return {} if self.interval == "wald" else {"interval": self.interval}
 
     @property
-    def _method(self) -> str:
+    def method_in_words(self) -> str:
         return f"{self.estimator} with the {self.bound} bound"
 
-    def _card(self) -> Card:
-        title = f"{self.outcome}: {self.term}, by {self._method}"
-        notes = [*interval_notes(self.interval), self._adjustment, self._hint]
-        notes += [str(self.certificate), self._caveat]
-        return Card(title, table=self._figures(), notes="\n".join(filter(None, notes)))
+    def as_card(self) -> Card:
+        title = f"{self.outcome}: {self.term}, by {self.method_in_words}"
+        notes = [*interval_notes(self.interval), self.adjustment_in_words, self.hint]
+        notes += [str(self.certificate), self.coverage_caveat]
+        return Card(title, table=self.figures_table(), notes="\n".join(filter(None, notes)))
 
     @property
-    def _adjustment(self) -> str | None:
+    def adjustment_in_words(self) -> str | None:
         """What "adjusted" made of the design, since the user did not spell it out."""
         if self.estimator != "adjusted":
             return None
         terms = in_a_series(self.adjusted_for) or "nothing, as the design knows nothing more"
         return f"Adjusted for {terms}. It estimates {self.estimand}."
 
-    def _row(self) -> dict[str, Any]:
+    def table_row(self) -> dict[str, Any]:
         low, high = self.conf_int()
         return {
             **{name: getattr(self, name) for name in ("outcome", "term", "estimator", "bound")},
@@ -196,13 +196,13 @@ class Result(Exportable):
             **self._labels,
         }
 
-    def _footnotes(self) -> list[str]:
+    def footnotes(self) -> list[str]:
         proved = self.certificate
         margin = ", with a margin for its error" if proved.margin else ""
         simulation = f"{proved.draws:,} draws of the design{margin}" if proved.draws else None
         notes = basis_notes(proved.linearized, simulation)
-        if self._adjustment:
-            notes.append(self._adjustment)
+        if self.adjustment_in_words:
+            notes.append(self.adjustment_in_words)
         if proved.undefined_probability:
             notes.append("The variance is conditional on the estimator being defined.")
         if self.variance < 0:
@@ -210,7 +210,7 @@ class Result(Exportable):
                 "The estimate of the bound was negative, so the standard error comes from the "
                 "positive part of its quadratic form."
             )
-        return [*notes, *filter(None, [self._design_caveat]), *interval_notes(self.interval)]
+        return [*notes, *filter(None, [self.design_caveat]), *interval_notes(self.interval)]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -233,14 +233,14 @@ class Answer(Result):
     @property
     def rejected(self) -> tuple[float, float] | None:
         """The range of values that the test rejects, if an unbounded interval has such a gap."""
-        return self._limits.gap(self._critical) if self._limits else None
+        return self.limits.gap(self._critical) if self.limits else None
 
     @property
     def _labels(self) -> dict[str, str]:
         subgroup = {} if self.subgroup is None else {"subgroup": self.subgroup}
         return {**subgroup, "quantity": self.quantity, "interval": self.interval}
 
-    def _card(self) -> Card:
-        card = super()._card()
+    def as_card(self) -> Card:
+        card = super().as_card()
         within = "" if self.subgroup is None else f", {self.subgroup}"
         return replace(card, title=f"{card.title} ({self.quantity}{within})")

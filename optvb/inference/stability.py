@@ -10,7 +10,7 @@ from designs.arrays import Array, Floats, Ints
 from designs.memory import require_memory
 from designs.messages import option
 from designs.sweep import Sweep
-from optvb.matrices import BlockMatrix, Matrix
+from optvb.matrices import ComponentMatrix, Matrix
 from optvb.problem.experiment import Experiment
 from optvb.problem.problem import Problem
 
@@ -31,10 +31,10 @@ class Stability:
 
 def design_factor(problem: Problem, B: Matrix, sweep: Sweep) -> float:
     """‖Cov(R)‖ of Harshaw (2021), Proposition 3.13, by Lanczos's method on the assignments."""
-    conditional = problem._provenance.undefined_probability > 0
+    conditional = problem.provenance.undefined_probability > 0
     rows = sweep.draws or sweep.design.support_size
     require_memory(
-        24.0 * rows * len(B) + 250 * B._layout.cells,
+        24.0 * rows * len(B) + 250 * B.layout.cells,
         "The limit on the mean squared error",
         f"Use fewer {option('draws')}, or a smaller version of the design.",
     )
@@ -42,9 +42,11 @@ def design_factor(problem: Problem, B: Matrix, sweep: Sweep) -> float:
     seen = np.vstack([flags for (flags, _), _ in batches]).astype(float)
     chances = np.concatenate([weights * defined for (_, defined), weights in batches])
     chances /= chances.sum()
-    joint = BlockMatrix._cut(problem.joint, B._layout)._blocks
-    inverse = [(b != 0) / np.where(p > 0, p, np.inf) for b, p in zip(B._blocks, joint, strict=True)]
-    flags = [seen[:, stack].transpose(1, 0, 2) for stack in B._layout.stacks]
+    joint = ComponentMatrix.cut_from(problem.joint, B.layout).components
+    inverse = [
+        (b != 0) / np.where(p > 0, p, np.inf) for b, p in zip(B.components, joint, strict=True)
+    ]
+    flags = [seen[:, stack].transpose(1, 0, 2) for stack in B.layout.stacks]
     cuts = np.cumsum([stack.size for stack in inverse])
 
     def apply(x: Floats) -> Floats:

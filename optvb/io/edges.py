@@ -35,13 +35,13 @@ def as_edges(table: Table, source: str, target: str, *, undirected: bool) -> Edg
         f"Head them source and target, or name them with {as_flag('source')} and "
         f"{as_flag('target')}: a source is exposed to its target."
     )
-    ends = {table._position(source, f" {remedy}"): "source"}
-    ends[table._position(target, f" {remedy}")] = "target"
+    ends = {table.position_of(source, f" {remedy}"): "source"}
+    ends[table.position_of(target, f" {remedy}")] = "target"
     if len(ends) == 1:
         raise InputError(f"{as_flag('source')} and {as_flag('target')} must name two columns.")
-    others = ["" if fold(name) in ENDS else name for name in table._grid.header]
+    others = ["" if fold(name) in ENDS else name for name in table.grid.header]
     header = [ends.get(position, name) for position, name in enumerate(others)]
-    edges = Edges(replace(table._grid, header=header), table._decimal)
+    edges = Edges(replace(table.grid, header=header), table.decimal)
     edges.directed = False if undirected else getattr(table, "directed", None)
     return edges
 

@@ -46,8 +46,8 @@ class Table:
     """Columns by name, in any letter case. Each is indexed by the rows' numbers, `rows`."""
 
     def __init__(self, grid: Grid, decimal: str | None = None) -> None:
-        self._grid = grid
-        self._decimal = decimal
+        self.grid = grid
+        self.decimal = decimal
         self._cleaned: dict[int, pd.Series] = {}
         self._kept: dict[int, pd.Series] = {}
         self._labels: dict[int, Mapping[str, str]] = {}
@@ -102,7 +102,7 @@ class Table:
         return bool(self._positions(name))
 
     def require(self, name: str, remedy: str) -> None:
-        self._position(name, f" {remedy}")
+        self.position_of(name, f" {remedy}")
 
     def has_value_labels(self, name: str) -> bool:
         return bool(self._value_labels(name))
@@ -116,9 +116,9 @@ class Table:
 
     def text(self, name: str, *, complete: bool = True) -> pd.Series:
         """A column as it is written. A missing cell is an error, or else NA."""
-        column = self._cells(self._position(name))
+        column = self._cells(self.position_of(name))
         self._review_encoding(name, column)
-        self._review_digits(self._position(name))
+        self._review_digits(self.position_of(name))
         blank = column.isin(_MISSING)
         if complete and blank.any():
             word = column[blank.idxmax()]
@@ -141,7 +141,7 @@ class Table:
         if names := self._value_labels(name):
             column = column.map(names).fillna(column).astype(column.dtype)
             self._review_encoding(name, column.fillna(""))
-        elif self._has_one_spelling(self._position(name)):
+        elif self._has_one_spelling(self.position_of(name)):
             return column
         spellings = pd.Series(column.value_counts().index, dtype=column.dtype)
         keys = plain(spellings).str.lower()
@@ -166,17 +166,17 @@ class Table:
 
     def numbers(self, name: str, remedy: str = "") -> Floats:
         """A numeric column, with NaN where missing. True and yes are 1; false and no are 0."""
-        position = self._position(name)
+        position = self.position_of(name)
         stored = self._stored(position)
-        if (values := cells.stored_numbers(stored, widen=self._grid.in_memory)) is not None:
-            return self._grid.codebook(position).as_numbers(values, self._about(position))
-        if self._grid.in_memory and pa.types.is_duration(cells.stored_type(stored)):
+        if (values := cells.stored_numbers(stored, widen=self.grid.in_memory)) is not None:
+            return self.grid.codebook(position).as_numbers(values, self._about(position))
+        if self.grid.in_memory and pa.types.is_duration(cells.stored_type(stored)):
             raise InputError(
                 f"{self.place}: {name!r} holds durations, which have no one unit. Convert them to "
                 "numbers, such as seconds."
             )
-        column = self._cells(self._position(name))
-        delimited = self._grid.separator is not None
+        column = self._cells(self.position_of(name))
+        delimited = self.grid.separator is not None
         values = numbers.read_plain(column)
         if values is not None and not (delimited and self._point_in_doubt(column)):
             return values
@@ -203,7 +203,7 @@ class Table:
         Timestamps keep their time zone, and text keeps its offsets. Dates whose day and month could
         be swapped are refused. Integers that are all like 20240131 are dates.
         """
-        periods = cells.stored_periods(self._stored(self._position(name)))
+        periods = cells.stored_periods(self._stored(self.position_of(name)))
         if periods is None:
             column = self.text(name)
             try:
@@ -217,12 +217,12 @@ class Table:
 
         So does any column of a categorical type, such as a factor of R.
         """
-        stored = self._grid.cells[self._position(name)]
+        stored = self.grid.cells[self.position_of(name)]
         if cells.is_declared_categorical(stored):
             return True
         if not self._value_labels(name) and cells.holds_numbers(cells.stored_type(stored)):
             return False
-        column = pd.Series(self._cells(self._position(name)).unique())
+        column = pd.Series(self._cells(self.position_of(name)).unique())
         column = column[~numbers.is_missing(column)]
         if names := self._value_labels(name):
             return bool(column.isin(names).all())
@@ -232,7 +232,7 @@ class Table:
 
     def values(self, name: str, positions: Ints) -> pd.Series:
         """A column's cells at some positions, as they are stored."""
-        column = self._grid.cells[self._positions(name)[0]]
+        column = self.grid.cells[self._positions(name)[0]]
         if isinstance(column.dtype, np.dtype):  # far quicker than selecting from the index too
             return pd.Series(column.to_numpy()[positions], dtype=column.dtype, copy=False)
         return cells.at_positions(column, positions)
@@ -269,8 +269,8 @@ class Table:
     def _stored(self, position: int) -> pd.Series:
         """A column as the file has it, but for the codes that it declares missing."""
         if position not in self._kept:
-            codebook = self._grid.codebook(position)
-            column = self._grid.cells[position]
+            codebook = self.grid.codebook(position)
+            column = self.grid.cells[position]
             self._kept[position] = codebook.without_missing(column, self._about(position))
         return self._kept[position]
 
@@ -283,7 +283,7 @@ class Table:
 
     def _has_one_spelling(self, position: int) -> bool:
         """Whether the column stores numbers or times, which nobody can have mistyped or padded."""
-        kind = cells.stored_type(self._grid.cells[position])
+        kind = cells.stored_type(self.grid.cells[position])
         return cells.holds_numbers(kind) or pa.types.is_temporal(kind)
 
     def _positions(self, name: str) -> list[int]:
@@ -291,28 +291,28 @@ class Table:
         alike = self._by_name.get(fold(name), [])
         return [k for k in alike if self._names[k] == name] or alike
 
-    def _position(self, name: str, remedy: str = "") -> int:
+    def position_of(self, name: str, remedy: str = "") -> int:
         found = self._positions(name)
         if len(found) > 1:
             raise InputError(
                 f"{self.place} has several columns named {name!r}. Rename all but one."
             )
         if not found:
-            garbled = self._grid.guessed_encoding and not "".join(self.names).isascii()
+            garbled = self.grid.guessed_encoding and not "".join(self.names).isascii()
             is_part = fold(str(name)) in fold("".join(self.names))
             if garbled:
                 remedy = f" It is not UTF-8. {ASK_FOR_ENCODING}"
-            elif self._grid.separator and len(self.names) == 1 and is_part:
+            elif self.grid.separator and len(self.names) == 1 and is_part:
                 remedy = " Separate them by commas, semicolons or tabs, and quote no whole line."
             raise InputError(
                 f"{self.place} has no column {name!r}. {suggestion(str(name), self.names)}Its "
-                f"columns are {listing(self.names, 30)}.{remedy}{self._grid.remark}"
+                f"columns are {listing(self.names, 30)}.{remedy}{self.grid.remark}"
             )
         return found[0]
 
     def _value_labels(self, name: str) -> Mapping[str, str]:
-        position = self._position(name)
-        if not (codebook := self._grid.codebook(position)).labels:
+        position = self.position_of(name)
+        if not (codebook := self.grid.codebook(position)).labels:
             return {}
         if position not in self._labels:
             self._labels[position] = codebook.names_for(
@@ -322,7 +322,7 @@ class Table:
 
     def _review_encoding(self, name: str, column: pd.Series) -> None:
         """A guessed code page matters only in the columns that are used."""
-        if not (self._grid.guessed_encoding and (accented := beyond_ascii(column)).any()):
+        if not (self.grid.guessed_encoding and (accented := beyond_ascii(column)).any()):
             return
         foreign = column.str.contains(_NOT_WESTERN)
         cell = self._cell(name, column, foreign if foreign.any() else accented)
@@ -345,19 +345,19 @@ class Table:
             warn_if_rounded(text if floats is None else floats, self._about(position))
 
     def _point_in_doubt(self, column: pd.Series) -> bool:
-        if self._decimal:
-            return self._decimal != "."
+        if self.decimal:
+            return self.decimal != "."
         return numbers.may_be_thousands(column)
 
     def _readings(self, column: pd.Series) -> dict[str, Floats]:
-        return numbers.readings(column, self._decimal or ".,", self._grid.separator is None)
+        return numbers.readings(column, self.decimal or ".,", self.grid.separator is None)
 
     def _likely_mark(self, doubt: str, *, plain: bool) -> str:
         """The decimal mark where either fits. `plain` numbers are as programs write them.
 
         The other columns can mislead, as a list such as 1,2 does, so any disagreement is reported.
         """
-        others, usual = self._mark_of_other_columns(), _USUAL_MARKS.get(self._grid.separator or "")
+        others, usual = self._mark_of_other_columns(), _USUAL_MARKS.get(self.grid.separator or "")
         if plain and others == ".":
             return "."
         mark = "." if plain and (usual == "." or not others) else others
@@ -372,14 +372,14 @@ class Table:
         return mark
 
     def _decimal_remedy(self, *marks: str) -> str:
-        if self._grid.in_memory:
+        if self.grid.in_memory:
             return "convert the column from text to numbers"
         return "give " + " or ".join(as_flag("decimal", mark) for mark in marks)
 
     def _mark_of_other_columns(self) -> str | None:
         """The decimal mark, if some columns can be read with that one only, and none otherwise."""
         marks = set()
-        for _, head in self._grid.cells.head(_ROWS_OF_EVIDENCE).items():
+        for _, head in self.grid.cells.head(_ROWS_OF_EVIDENCE).items():
             column = clean(cells.as_text(head))
             readings = self._readings(column[~numbers.is_missing(column)])
             fitting = [mark for mark, values in readings.items() if not np.isnan(values).any()]

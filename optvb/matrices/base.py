@@ -36,8 +36,8 @@ class Matrix(np.lib.mixins.NDArrayOperatorsMixin, ABC):
     ndim = 2
     shape: tuple[int, int]
     dtype: np.dtype[Any]
-    _outer: Floats | None = None
-    """Between the blocks of `_layout` the matrix is zero, or else the outer product of this."""
+    outer_factor: Floats | None = None
+    """Between the blocks of `layout` the matrix is zero, or else the outer product of this."""
 
     @property
     def T(self) -> "Matrix":
@@ -47,14 +47,14 @@ class Matrix(np.lib.mixins.NDArrayOperatorsMixin, ABC):
         return self.shape[0]
 
     def diagonal(self) -> Array:
-        return self._entries(np.arange(len(self)), np.arange(len(self)))
+        return self.entries_at(np.arange(len(self)), np.arange(len(self)))
 
     def __getitem__(self, key: Any) -> Any:
         indices = np.arange(len(self))
         rows = np.broadcast_to(indices[:, None], self.shape)[key]
         columns = np.broadcast_to(indices, self.shape)[key]
         require_memory(40.0 * rows.size, f"Reading {rows.size:,} entries", "Read fewer at a time.")
-        return self._entries(np.ravel(rows), np.ravel(columns)).reshape(np.shape(rows))[()]
+        return self.entries_at(np.ravel(rows), np.ravel(columns)).reshape(np.shape(rows))[()]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if copy is False:
@@ -64,9 +64,9 @@ class Matrix(np.lib.mixins.NDArrayOperatorsMixin, ABC):
             f"A dense matrix of order {len(self):,}",
             "Use @, indexing or diagonal(), which work on the compact form.",
         )
-        outer = self._outer
+        outer = self.outer_factor
         dense = np.zeros(self.shape, self.dtype) if outer is None else np.outer(outer, outer)
-        for stack, blocks in zip(self._layout.stacks, self._blocks, strict=True):
+        for stack, blocks in zip(self.layout.stacks, self.components, strict=True):
             dense[stack[:, :, None], stack[:, None, :]] = blocks
         return dense.astype(dtype or self.dtype, copy=False)
 
@@ -90,22 +90,22 @@ class Matrix(np.lib.mixins.NDArrayOperatorsMixin, ABC):
             )
         if not operand.size:
             return operand.astype(np.result_type(self.dtype, operand))
-        return self._product(operand.reshape(len(self), -1)).reshape(operand.shape)
+        return self.times(operand.reshape(len(self), -1)).reshape(operand.shape)
 
     def __repr__(self) -> str:
         name = type(self).__name__
         if len(self) <= 12:
             return f"{name}({np.array2string(np.asarray(self), prefix=f'{name}(')})"
         return (
-            f"<{name} of order {len(self):,}: {self._layout.groups.max() + 1:,} blocks, "
-            f"the largest of order {self._layout.largest:,}>"
+            f"<{name} of order {len(self):,}: {self.layout.groups.max() + 1:,} blocks, "
+            f"the largest of order {self.layout.largest:,}>"
         )
 
-    def _dense(self, entries: Ints) -> Array:
+    def submatrix(self, entries: Ints) -> Array:
         """A principal submatrix."""
-        return self._stack(entries[None])[0]
+        return self.submatrices(entries[None])[0]
 
-    def _stack(self, stack: Ints) -> Array:
+    def submatrices(self, stack: Ints) -> Array:
         """The principal submatrix on each row of `stack`."""
         count, size = stack.shape
         blocks = np.empty((count, size, size), self.dtype)
@@ -113,72 +113,72 @@ class Matrix(np.lib.mixins.NDArrayOperatorsMixin, ABC):
         for start in range(0, size, step):
             part = slice(start, start + step)
             rows, columns = np.broadcast_arrays(stack[:, part, None], stack[:, None, :])
-            blocks[:, part] = self._entries(rows.ravel(), columns.ravel()).reshape(rows.shape)
+            blocks[:, part] = self.entries_at(rows.ravel(), columns.ravel()).reshape(rows.shape)
         return blocks
 
     @cached_property
-    def _blocks(self) -> list[Array]:
-        """A dense stack for each of `_layout.stacks`: the way in for code without a shortcut."""
-        layout = self._layout
+    def components(self) -> list[Array]:
+        """A dense stack for each of `layout.stacks`: the way in for code without a shortcut."""
+        layout = self.layout
         require_memory(
             4.0 * self.dtype.itemsize * layout.cells,
             f"This step needs dense matrices, and a part of {layout.largest:,} potential outcomes",
             "Take it on a smaller version of the design.",
         )
-        return [self._stack(stack) for stack in layout.stacks]
+        return [self.submatrices(stack) for stack in layout.stacks]
 
-    def _norm(self, norm: Norm) -> float:
-        return norm.of(self._blocks)
+    def norm(self, norm: Norm) -> float:
+        return norm.of(self.components)
 
     @property
     @abstractmethod
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         """The independent blocks. The matrices of one problem share theirs."""
 
     @abstractmethod
-    def _entries(self, rows: Ints, columns: Ints) -> Array:
+    def entries_at(self, rows: Ints, columns: Ints) -> Array:
         """The entries at these positions, given as two flat arrays."""
 
     @abstractmethod
-    def _product(self, right: Array) -> Array:
+    def times(self, right: Array) -> Array:
         """The product with a two-dimensional array."""
 
-    def _heft(self) -> Floats:
+    def absolute_row_sums(self) -> Floats:
         """Of A: the sum of the absolute values in each row, or of those near its diagonal."""
         return self.diagonal()
 
-    def _pairs(self) -> tuple[Ints, Ints]:
+    def unobservable_pairs(self) -> tuple[Ints, Ints]:
         """Of Ω: the two ends of each pair, the lower first."""
         ends = []
-        for stack, blocks in zip(self._layout.stacks, self._blocks, strict=True):
+        for stack, blocks in zip(self.layout.stacks, self.components, strict=True):
             block, k, j = np.nonzero(np.triu(blocks, 1))
             ends.append(np.sort([stack[block, k], stack[block, j]], axis=0))
         rows, columns = np.hstack(ends)
         return rows, columns
 
     @abstractmethod
-    def _rare(self, threshold: float) -> "Matrix":
+    def rare_pairs(self, threshold: float) -> "Matrix":
         """Of joint probabilities: Ω, true at zeros and at off-diagonal entries below `threshold`.
 
         Zeros are impossibilities by construction, so this is no test of a float.
         """
 
     @abstractmethod
-    def _young(self, unobservable: "Matrix", roots: Floats) -> "Matrix":
+    def young_bound(self, unobservable: "Matrix", roots: Floats) -> "Matrix":
         """Of A: zero on Ω, with |A_kl| · roots_l / roots_k added at (k, k) for each pair of Ω."""
 
     @abstractmethod
-    def _minus(self, covariance: "Matrix") -> "Matrix":
+    def slack_over(self, covariance: "Matrix") -> "Matrix":
         """Of B: its slack."""
 
     @abstractmethod
-    def _flaw(self, covariance: "Matrix", unobservable: "Matrix") -> Flaw | None:
+    def why_invalid(self, covariance: "Matrix", unobservable: "Matrix") -> Flaw | None:
         """Of B: why it is not a valid bound, judged on what is stored and on nothing else."""
 
     @abstractmethod
-    def _form(self, observed: Bools, joint: "Matrix") -> Form:
+    def quadratic_form(self, observed: Bools, joint: "Matrix") -> Form:
         """Of B: Q = B / π on some entries, with zero where π is zero."""
 
     @abstractmethod
-    def _square_over(self, joint: "Matrix") -> float:
+    def squares_over(self, joint: "Matrix") -> float:
         """Σ M_kl² / π_kl, over the pairs with π_kl > 0."""

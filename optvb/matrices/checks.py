@@ -8,7 +8,7 @@ from scipy import sparse
 from designs.errors import InputError
 from designs.inputs import as_floats
 from optvb.matrices.base import Matrix
-from optvb.matrices.blocks import BlockMatrix
+from optvb.matrices.components import ComponentMatrix
 from optvb.matrices.form import LARGEST_DECOMPOSED, Form
 from optvb.matrices.layout import Layout
 from optvb.matrices.sparse import SparseMatrix
@@ -17,10 +17,10 @@ from optvb.solvers.linalg import is_definite
 
 def as_symmetric(matrix: Any, name: str, order: int | None = None) -> Any:
     """A user's matrix as a dense or CSR array of floats, checked and made exactly symmetric."""
-    if isinstance(matrix, SparseMatrix) and matrix._scale is None:
-        matrix = matrix._correction
-    elif isinstance(matrix, Matrix) and matrix._outer is None:
-        matrix = BlockMatrix._of(matrix)._among(np.ones(len(matrix), dtype=bool))
+    if isinstance(matrix, SparseMatrix) and matrix.scale is None:
+        matrix = matrix.correction
+    elif isinstance(matrix, Matrix) and matrix.outer_factor is None:
+        matrix = ComponentMatrix.from_matrix(matrix).restricted_to(np.ones(len(matrix), dtype=bool))
     is_sparse = sparse.issparse(matrix)
     matrix = sparse.csr_array(matrix).astype(float) if is_sparse else as_floats(matrix, name)
     side = order or (matrix.shape[0] if matrix.ndim else 0)
@@ -39,10 +39,10 @@ def as_symmetric(matrix: Any, name: str, order: int | None = None) -> Any:
     return (matrix + matrix.T) / 2
 
 
-def require_semidefinite(matrix: BlockMatrix, name: str, remedy: str) -> None:
+def require_semidefinite(matrix: ComponentMatrix, name: str, remedy: str) -> None:
     """Judged at a unit diagonal, so that one huge entry cannot hide a fault elsewhere."""
     largest = max(matrix.diagonal().max(), np.finfo(float).tiny)
-    for blocks in matrix._blocks:
+    for blocks in matrix.components:
         diagonal = blocks.diagonal(axis1=1, axis2=2)
         # Entries that are zero but for rounding are judged against the largest of all.
         scale = np.where(diagonal > 1e-14 * largest, diagonal, 1e-4 * largest) ** -0.5
@@ -61,9 +61,9 @@ def require_sparse_semidefinite(matrix: sparse.csr_array, name: str, remedy: str
     """
     layout = Layout.covering(matrix)
     if layout.largest <= LARGEST_DECOMPOSED:
-        blocks = BlockMatrix._cut(matrix, layout)
+        blocks = ComponentMatrix.cut_from(matrix, layout)
         require_semidefinite(blocks, name, remedy)
-        return all(is_definite(stack) for stack in blocks._blocks)
+        return all(is_definite(stack) for stack in blocks.components)
     size = np.abs(matrix.diagonal())
     lowest = Form(matrix).scaled(np.where(size > 0, size, size.mean() or 1) ** -0.5).lowest()
     if lowest < -1e-8:

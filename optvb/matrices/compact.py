@@ -2,27 +2,27 @@
 
 from designs.arrays import Bools, Floats
 from optvb.matrices.base import Flaw, Matrix
-from optvb.matrices.blocks import BlockMatrix
+from optvb.matrices.components import ComponentMatrix
 from optvb.matrices.form import Form
 
 
 class CompactMatrix(Matrix):
     """Whatever a subclass has no shortcut for runs on dense blocks, if those fit in memory."""
 
-    def _rare(self, threshold: float) -> Matrix:
-        return BlockMatrix._of(self)._rare(threshold)
+    def rare_pairs(self, threshold: float) -> Matrix:
+        return ComponentMatrix.from_matrix(self).rare_pairs(threshold)
 
-    def _young(self, unobservable: Matrix, roots: Floats) -> Matrix:
-        return BlockMatrix._of(self)._young(unobservable, roots)
+    def young_bound(self, unobservable: Matrix, roots: Floats) -> Matrix:
+        return ComponentMatrix.from_matrix(self).young_bound(unobservable, roots)
 
-    def _minus(self, covariance: Matrix) -> Matrix:
-        return BlockMatrix._of(self)._minus(covariance)
+    def slack_over(self, covariance: Matrix) -> Matrix:
+        return ComponentMatrix.from_matrix(self).slack_over(covariance)
 
-    def _flaw(self, covariance: Matrix, unobservable: Matrix) -> Flaw | None:
-        return BlockMatrix._of(self)._flaw(covariance, unobservable)
+    def why_invalid(self, covariance: Matrix, unobservable: Matrix) -> Flaw | None:
+        return ComponentMatrix.from_matrix(self).why_invalid(covariance, unobservable)
 
-    def _form(self, observed: Bools, joint: Matrix) -> Form:
-        return BlockMatrix._of(self)._form(observed, joint)
+    def quadratic_form(self, observed: Bools, joint: Matrix) -> Form:
+        return ComponentMatrix.from_matrix(self).quadratic_form(observed, joint)
 
-    def _square_over(self, joint: Matrix) -> float:
-        return BlockMatrix._of(self)._square_over(joint)
+    def squares_over(self, joint: Matrix) -> float:
+        return ComponentMatrix.from_matrix(self).squares_over(joint)

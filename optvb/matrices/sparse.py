@@ -69,89 +69,89 @@ class SparseMatrix(CompactMatrix):
     def __init__(
         self, pattern: Pattern, values: Array, scale: Floats | None = None, offset: float = 0.0
     ) -> None:
-        self._pattern, self._values, self._offset = pattern, values, offset
-        self._scale = scale if offset or pattern.distant else None
-        self._outer = scale if offset else None
+        self.pattern, self.stored_values, self.offset = pattern, values, offset
+        self.scale = scale if offset or pattern.distant else None
+        self.outer_factor = scale if offset else None
         self.shape, self.dtype = pattern.places.shape, values.dtype
 
     @classmethod
-    def _of(cls, matrix: sparse.csr_array, layout: Layout) -> "SparseMatrix":
+    def from_matrix(cls, matrix: sparse.csr_array, layout: Layout) -> "SparseMatrix":
         """A matrix that is zero but for its stored entries."""
         return cls(Pattern.of(matrix, layout), matrix.data)
 
     @property
-    def _layout(self) -> Layout:
-        return self._pattern.layout
+    def layout(self) -> Layout:
+        return self.pattern.layout
 
     def diagonal(self) -> Array:
-        return self._pattern.matrix(self._values).diagonal()
+        return self.pattern.matrix(self.stored_values).diagonal()
 
-    def _entries(self, rows: Ints, columns: Ints) -> Array:
-        place = lookup(self._pattern.places, rows, columns)
+    def entries_at(self, rows: Ints, columns: Ints) -> Array:
+        place = lookup(self.pattern.places, rows, columns)
         entries, listed = np.zeros(len(rows), self.dtype), place > 0
-        entries[listed] = self._values[place[listed] - 1]
-        if self._scale is not None:
-            k, j, distant = rows[~listed], columns[~listed], self._pattern.distant
+        entries[listed] = self.stored_values[place[listed] - 1]
+        if self.scale is not None:
+            k, j, distant = rows[~listed], columns[~listed], self.pattern.distant
             excess = 0.0 if distant is None else distant.listed(k, j)
-            entries[~listed] = self._scale[k] * self._scale[j] * (self._offset + excess)
+            entries[~listed] = self.scale[k] * self.scale[j] * (self.offset + excess)
         return entries
 
-    def _stack(self, stack: Ints) -> Array:
-        distant = self._pattern.distant
-        if self._scale is None:
+    def submatrices(self, stack: Ints) -> Array:
+        distant = self.pattern.distant
+        if self.scale is None:
             blocks = np.zeros((*stack.shape, stack.shape[1]), self.dtype)
         else:
-            blocks = self._scale[stack][:, :, None] * self._scale[stack][:, None, :]
+            blocks = self.scale[stack][:, :, None] * self.scale[stack][:, None, :]
             for block, entries in zip(blocks, stack, strict=True) if distant else ():
                 assert distant is not None
-                block *= self._offset + distant.among(entries)
-        where, places = submatrices(self._pattern.places, stack)
-        blocks[where] = self._values[places - 1]
+                block *= self.offset + distant.among(entries)
+        where, places = submatrices(self.pattern.places, stack)
+        blocks[where] = self.stored_values[places - 1]
         return blocks
 
     @cached_property
-    def _correction(self) -> sparse.csr_array:
+    def correction(self) -> sparse.csr_array:
         """The matrix less the formula, which is zero but for the listed entries."""
-        if self._scale is None:
-            return self._pattern.matrix(self._values)
-        rows, columns = positions(self._pattern.places)
-        formula = self._scale[rows] * self._scale[columns] * (self._offset + self._pattern.excess)
-        return self._pattern.matrix(self._values - formula)
+        if self.scale is None:
+            return self.pattern.matrix(self.stored_values)
+        rows, columns = positions(self.pattern.places)
+        formula = self.scale[rows] * self.scale[columns] * (self.offset + self.pattern.excess)
+        return self.pattern.matrix(self.stored_values - formula)
 
-    def _product(self, right: Array) -> Array:
-        product = self._correction @ right
-        if self._scale is None:
+    def times(self, right: Array) -> Array:
+        product = self.correction @ right
+        if self.scale is None:
             return product
-        product = product + self._offset * np.outer(self._scale, self._scale @ right)
-        if (distant := self._pattern.distant) is not None:
-            F = sparse.diags_array(self._scale) @ one_hot(distant.kinds)
+        product = product + self.offset * np.outer(self.scale, self.scale @ right)
+        if (distant := self.pattern.distant) is not None:
+            F = sparse.diags_array(self.scale) @ one_hot(distant.kinds)
             sums = F.T @ right
             tables = distant.rows(np.arange(len(sums)))
             product += F @ np.vstack([table @ sums for _, table in tables])
         return product
 
-    def _heft(self) -> Floats:
-        return self._pattern.matrix(np.abs(self._values)).sum(axis=1)
+    def absolute_row_sums(self) -> Floats:
+        return self.pattern.matrix(np.abs(self.stored_values)).sum(axis=1)
 
-    def _pairs(self) -> tuple[Ints, Ints]:
-        rows, columns = positions(self._pattern.places)
-        kept = (rows < columns) & (self._values != 0)
+    def unobservable_pairs(self) -> tuple[Ints, Ints]:
+        rows, columns = positions(self.pattern.places)
+        kept = (rows < columns) & (self.stored_values != 0)
         return rows[kept], columns[kept]
 
-    def _rare(self, threshold: float) -> "SparseMatrix":
-        rows, columns = positions(self._pattern.places)
-        rare = (self._values == 0) | ((self._values < threshold) & (rows != columns))
+    def rare_pairs(self, threshold: float) -> "SparseMatrix":
+        rows, columns = positions(self.pattern.places)
+        rare = (self.stored_values == 0) | ((self.stored_values < threshold) & (rows != columns))
         rows, columns = rows[rare], columns[rare]
         if threshold:
             more = self._rare_unlisted(threshold)
             rows, columns = np.r_[rows, more[0]], np.r_[columns, more[1]]
         listed = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), self.shape)
-        return SparseMatrix._of(listed, self._layout)
+        return SparseMatrix.from_matrix(listed, self.layout)
 
     def _rare_unlisted(self, threshold: float) -> tuple[Ints, Ints]:
         """Pairs within one block that are rare without being near: mostly two rare events."""
-        assert self._scale is not None
-        p, distant, lowest = self._scale, self._pattern.distant, 0.0
+        assert self.scale is not None
+        p, distant, lowest = self.scale, self.pattern.distant, 0.0
         if distant is not None:
             tables = distant.rows(np.arange(len(distant.terms)))
             lowest = min(table.data.min(initial=0) for _, table in tables)
@@ -167,27 +167,27 @@ class SparseMatrix(CompactMatrix):
         )
         rows = np.repeat(np.arange(len(p)), counts)
         columns = order[np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)]
-        groups = self._layout.groups
+        groups = self.layout.groups
         rare = (groups[rows] == groups[columns]) & (rows != columns)
-        rare &= self._entries(rows, columns) < threshold
+        rare &= self.entries_at(rows, columns) < threshold
         return rows[rare], columns[rare]
 
-    def _young(self, unobservable: Matrix, roots: Floats) -> Matrix:
+    def young_bound(self, unobservable: Matrix, roots: Floats) -> Matrix:
         return PatchedMatrix.completing(self, unobservable, [], roots)
 
-    def _form(self, observed: Bools, joint: Matrix) -> Form:
-        if not (isinstance(joint, SparseMatrix) and joint._pattern is self._pattern):
-            return super()._form(observed, joint)
-        pattern, entries = self._pattern, np.flatnonzero(observed)
+    def quadratic_form(self, observed: Bools, joint: Matrix) -> Form:
+        if not (isinstance(joint, SparseMatrix) and joint.pattern is self.pattern):
+            return super().quadratic_form(observed, joint)
+        pattern, entries = self.pattern, np.flatnonzero(observed)
         Q = pattern.places[entries][:, entries]
         places = Q.data - 1
-        chances = joint._values[places]
-        Q.data = self._values[places] / np.where(chances > 0, chances, np.inf)
+        chances = joint.stored_values[places]
+        Q.data = self.stored_values[places] / np.where(chances > 0, chances, np.inf)
         if (distant := pattern.distant) is None or not len(entries):
             return Form(Q)
-        assert self._scale is not None
-        assert joint._scale is not None
-        u, (rows, columns) = (self._scale / joint._scale)[entries], positions(Q)
+        assert self.scale is not None
+        assert joint.scale is not None
+        u, (rows, columns) = (self.scale / joint.scale)[entries], positions(Q)
         Q.data -= u[rows] * u[columns] * _over_joint(np.asarray(pattern.excess)[places])
         kinds, codes = np.unique(distant.kinds[entries], return_inverse=True)
         work = f"Estimating with {len(kinds):,} kinds of neighbourhood"
@@ -198,19 +198,21 @@ class SparseMatrix(CompactMatrix):
 
     @cached_property
     def _squared_norm(self) -> float:
-        far = 0.0 if self._scale is None else self._pattern.distant_sum(self._scale**2, np.square)
-        return float(self._values @ self._values + far)
+        far = 0.0 if self.scale is None else self.pattern.distant_sum(self.scale**2, np.square)
+        return float(self.stored_values @ self.stored_values + far)
 
-    def _norm(self, norm: Norm) -> float:
-        return self._squared_norm**0.5 if norm.p == 2 and not self._offset else super()._norm(norm)
+    def norm(self, norm: Norm) -> float:
+        return self._squared_norm**0.5 if norm.p == 2 and not self.offset else super().norm(norm)
 
-    def _square_over(self, joint: Matrix) -> float:
-        if not (isinstance(joint, SparseMatrix) and joint._pattern is self._pattern):
-            return super()._square_over(joint)
-        total = np.sum(self._values**2 / np.where(joint._values > 0, joint._values, np.inf))
-        if self._scale is not None:
-            weights = self._scale**2 / joint._scale
-            total += self._pattern.distant_sum(weights, lambda excess: excess * _over_joint(excess))
+    def squares_over(self, joint: Matrix) -> float:
+        if not (isinstance(joint, SparseMatrix) and joint.pattern is self.pattern):
+            return super().squares_over(joint)
+        total = np.sum(
+            self.stored_values**2 / np.where(joint.stored_values > 0, joint.stored_values, np.inf)
+        )
+        if self.scale is not None:
+            weights = self.scale**2 / joint.scale
+            total += self.pattern.distant_sum(weights, lambda excess: excess * _over_joint(excess))
         return float(total)
 
 

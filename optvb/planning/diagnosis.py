@@ -36,7 +36,7 @@ class Diagnosis(Displayed):
     df: float
     complexity: float
 
-    def _card(self) -> Card:
+    def as_card(self) -> Card:
         (level, unit), chance = next(iter(self.smallest_probabilities.items()))
         counts = ", ".join(f"{show(k)}: {count:,.1f}" for k, count in self.expected_counts.items())
         few = f", too few for assured coverage, which needs {FEW_DF}" if self.df < FEW_DF else ""
@@ -100,9 +100,9 @@ def diagnose(problem: Problem | Bound, *, rng: Seed = 0, progress: bool = True) 
 
 def _typical_df(bound: Bound, rng: Seed) -> float:
     """The median of `Result.df` where that is finite. An assignment with no result counts as 0."""
-    design, order = bound._require_estimable().design, len(bound.matrix)
+    design, order = bound.require_estimable().design, len(bound.matrix)
     if not bound.certificate.linearized:
-        return effective_df(bound.matrix, bound._joint)
+        return effective_df(bound.matrix, bound.joint_probabilities)
     generator = np.random.default_rng(rng)
     assignments = design.sample(np.clip(_DRAWN_ENTRIES // order, 1, _MOST_DRAWS), rng=generator)
     found = Trials(bound.problem, bound, generator.random(order))(assignments)

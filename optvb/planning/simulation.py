@@ -152,7 +152,7 @@ def _cases(
         chosen = {"estimator": estimators, "objective": bounds}
         analysis = as_analysis("simulate", source, options | chosen, _OWN)
         estimator = source.problem.experiment.estimator.name
-        labels = {"design": name, "estimator": estimator, "bound": source._name}
+        labels = {"design": name, "estimator": estimator, "bound": source.display_name}
         yield labels, analysis, source.problem, source
         return
     shared = as_analysis("simulate", source, options | simulated, _OWN)
@@ -184,7 +184,7 @@ def _bound(analysis: Analysis, problem: Problem, maker: Any) -> Bound:
         return replace(analysis, objective=maker).bound(problem)
     if not isinstance(bound := maker(problem), Bound) or not _alike(bound.problem, problem):
         raise InputError("A function in bounds must return a Bound for the problem it is given.")
-    bound._require_estimable()
+    bound.require_estimable()
     return bound
 
 
@@ -270,7 +270,7 @@ def _bound_name(maker: Any) -> str:
 
 
 def _default_name(bound: Bound) -> str:
-    return "frobenius" if bound._name in ("Frobenius-optimal", "patched") else "auto"
+    return "frobenius" if bound.display_name in ("Frobenius-optimal", "patched") else "auto"
 
 
 def _as_maker(maker: Any) -> Any:

@@ -54,7 +54,7 @@ class Trials:
         step = max(1, min(_CHUNK_ENTRIES // order, _CHUNK_CELLS // cells))
         forms = None
         if order <= _LARGEST_DENSE and absorbed <= _MOST_SPELT_OUT:
-            Q = self.bound._form(np.ones(order, dtype=bool)).toarray()
+            Q = self.bound.quadratic_form(np.ones(order, dtype=bool)).toarray()
             forms = _Forms(Q, Q**2, np.ones(order))
         chunks = np.split(assignments, range(step, len(assignments), step))
         return np.vstack([self._chunk(chunk, forms, level) for chunk in chunks])
@@ -75,7 +75,7 @@ class Trials:
         for row in np.flatnonzero(defined & ~(found[:, 1] >= 0)):
             shown = seen[row]
             draws = Draws.one(experiment.estimand, shown)
-            form = self.bound._form(shown)
+            form = self.bound.quadratic_form(shown)
             found[row] = self._figures(draws, self.theta[shown], weights[row, shown], form, level)
         return found
 

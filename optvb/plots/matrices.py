@@ -92,12 +92,14 @@ def _as_bounds(bounds: Any) -> list[tuple[object, Bound]]:
         len(A) == len(first) and np.allclose(A @ probe, first @ probe, atol=0) for A in others
     ):
         raise InputError("The bounds are for different covariances. Draw each on its own axes.")
-    names = list(bounds) if isinstance(bounds, Mapping) else [bound._name for bound in listed]
+    names = (
+        list(bounds) if isinstance(bounds, Mapping) else [bound.display_name for bound in listed]
+    )
     return list(zip(names, listed, strict=True))
 
 
 def _require_decomposable(matrix: Matrix) -> None:
-    layout = matrix._layout
+    layout = matrix.layout
     work = sum(float(stack.size) * stack.shape[1] ** 2 for stack in layout.stacks)
     if work > _LARGEST_BLOCK**3 or layout.cells > 4 * _LARGEST_BLOCK**2:
         raise TooLargeError(
@@ -108,7 +110,9 @@ def _require_decomposable(matrix: Matrix) -> None:
 
 
 def _eigenvalues(matrix: Matrix) -> Floats:
-    parts = [np.linalg.eigvalsh(matrix._stack(stack)).ravel() for stack in matrix._layout.stacks]
+    parts = [
+        np.linalg.eigvalsh(matrix.submatrices(stack)).ravel() for stack in matrix.layout.stacks
+    ]
     return np.sort(np.concatenate(parts))[::-1]
 
 
@@ -152,10 +156,10 @@ def pattern(
     require_few(entries.shape[1], "units", _MOST_SHOWN // len(entries), "Give max_units of")
     ax = axes(ax, 5.6, 4.8)
     if matrix == "unobservable":
-        ax.imshow(problem.unobservable._dense(shown), cmap="Greys", vmin=0, vmax=1)
+        ax.imshow(problem.unobservable.submatrix(shown), cmap="Greys", vmin=0, vmax=1)
     else:
-        A = problem.covariance._dense(shown)
-        M = source.matrix._dense(shown) if isinstance(source, Bound) else A
+        A = problem.covariance.submatrix(shown)
+        M = source.matrix.submatrix(shown) if isinstance(source, Bound) else A
         _shade(ax, {"covariance": A, "bound": M, "slack": M - A}[matrix], A)
     _label_entries(ax, problem, entries)
     noun = "potential outcomes" if problem.design is None else "units"
@@ -166,7 +170,7 @@ def pattern(
 
 def _first_entries(problem: Problem, most: int) -> tuple[Ints, int]:
     """The positions of the first units' outcomes, an exposure a row; and the number of units."""
-    order, experiment = len(problem.covariance), problem._experiment
+    order, experiment = len(problem.covariance), problem.experiment_or_none
     units = order if experiment is None else len(experiment.estimand.units)
     return np.arange(0, order, units)[:, None] + np.arange(min(units, most)), units
 

@@ -6,7 +6,7 @@ from designs.arrays import Floats, Ints
 from designs.exposures.probabilities import ExposureProbabilities
 from designs.memory import require_memory
 from designs.messages import option
-from optvb.matrices import BlockMatrix, Layout, Matrix
+from optvb.matrices import ComponentMatrix, Layout, Matrix
 from optvb.matrices.base import CHUNK_CELLS
 
 
@@ -32,4 +32,4 @@ def matrices(
             A[:, part] = (joint[:, part] - p[rows] * p[columns]) * (u[rows] * u[columns])
         covariances.append(A)
         joints.append(joint)
-    return BlockMatrix(layout, covariances), BlockMatrix(layout, joints, p)
+    return ComponentMatrix(layout, covariances), ComponentMatrix(layout, joints, p)

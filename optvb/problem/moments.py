@@ -16,7 +16,7 @@ from designs.sweep import Sweep
 from optvb.certificate import Provenance
 from optvb.estimators.base import Estimator
 from optvb.estimators.estimand import Estimand
-from optvb.matrices import BlockMatrix, Layout, Matrix
+from optvb.matrices import ComponentMatrix, Layout, Matrix
 from optvb.problem import network, symmetry
 
 
@@ -50,7 +50,7 @@ def require_dense(order: int) -> None:
 def effective_df(B: Matrix, joint: Matrix) -> float:
     """(tr B)² / Σ B_kl² / π_kl: twice the squared mean of yᵀQy over its variance, for white y."""
     trace = B.diagonal().sum()
-    return float(trace**2 / B._square_over(joint)) if trace > 0 else np.inf
+    return float(trace**2 / B.squares_over(joint)) if trace > 0 else np.inf
 
 
 def of_fixed_weights(
@@ -201,7 +201,10 @@ def _events(levels: Ints, estimand: Estimand, probabilities: ExposureProbabiliti
 def _dense(levels: Ints, A: Floats, joint: Floats, provenance: Provenance) -> Moments:
     layout = Layout(np.zeros(len(A), dtype=np.int64))
     return Moments(
-        levels, BlockMatrix(layout, [A[None]]), BlockMatrix(layout, [joint[None]]), provenance
+        levels,
+        ComponentMatrix(layout, [A[None]]),
+        ComponentMatrix(layout, [joint[None]]),
+        provenance,
     )
 
 

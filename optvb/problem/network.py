@@ -52,7 +52,7 @@ def matrices(
     kept = order[np.unique(classes[order], return_index=True)[1]]
     weights = u[kept] * np.sqrt(np.bincount(classes))
     A, joint = _listed(weights, p[kept], events[kept], probabilities, labels)
-    merging = Merging(classes, A._layout)
+    merging = Merging(classes, A.layout)
     return TwinMatrix(merging, A), TwinMatrix(merging, joint, scaled=False)
 
 

@@ -29,7 +29,7 @@ from optvb.estimators.assisted import ModelAssisted
 from optvb.estimators.base import Estimator
 from optvb.estimators.estimand import Estimand, as_contrast, as_mask, define
 from optvb.estimators.linear import as_estimator
-from optvb.matrices import BlockMatrix, Matrix
+from optvb.matrices import ComponentMatrix, Matrix
 from optvb.problem import given, moments
 from optvb.problem.adjustment import adjusted, knows_only_levels, stand_in
 from optvb.problem.experiment import Experiment
@@ -132,10 +132,10 @@ class Problem(Displayed):
     covariance: Matrix
     unobservable: Matrix
     joint: Matrix | None
-    _provenance: Provenance
-    _experiment: Experiment | None
-    _thresholded = False
-    _multiplicity: Ints | int = 1
+    provenance: Provenance
+    experiment_or_none: Experiment | None
+    is_thresholded = False
+    multiplicity: Ints | int = 1
     """How many outcomes each entry stands for, in a problem whose twins have been merged."""
 
     @_refusing_unknown
@@ -195,15 +195,15 @@ class Problem(Displayed):
         if isinstance(chosen, DesignAdjusted) and chosen.terms is None:
             chosen = adjusted(design, exposure, estimand, covariates)
         elif covariates is not None:
-            chosen = chosen._with(covariates, estimand, design.n)
+            chosen = chosen.with_covariates(covariates, estimand, design.n)
         ESTIMAND.review(chosen, estimand, probabilities.draws)
         found = _moments(chosen, linearized, estimand, exposure, probabilities, sweep)
 
         ignores_level = _is_constant(found.covariance, np.ones(len(found.covariance), dtype=bool))
-        self._experiment = Experiment(
+        self.experiment_or_none = Experiment(
             design, exposure, estimand, chosen, found.levels, ignores_level, given_labels
         )
-        self._provenance = replace(
+        self.provenance = replace(
             found.provenance,
             linearized=linearized,
             unbalanced=plain is not None,
@@ -211,13 +211,13 @@ class Problem(Displayed):
         )
         self.covariance = found.covariance
         self.joint = found.joint
-        self.unobservable = found.joint._rare(min_joint)
-        self._thresholded = min_joint > 0
-        if margin and (error := self._provenance.spectral_error):
-            self._provenance = replace(self._provenance, margin=error)
+        self.unobservable = found.joint.rare_pairs(min_joint)
+        self.is_thresholded = min_joint > 0
+        if margin and (error := self.provenance.spectral_error):
+            self.provenance = replace(self.provenance, margin=error)
             self.covariance = _with_margin(self.covariance, error)
-        found = replace(found, provenance=self._provenance, covariance=self.covariance)
-        MOMENTS.review(self._experiment, found, probabilities)
+        found = replace(found, provenance=self.provenance, covariance=self.covariance)
+        MOMENTS.review(self.experiment_or_none, found, probabilities)
 
     @classmethod
     def from_matrices(cls, covariance: Any, unobservable: Any, joint: Any = None) -> "Problem":
@@ -240,50 +240,57 @@ class Problem(Displayed):
         problem = cls.__new__(cls)
         matrices = given.parse(covariance, unobservable, joint)
         problem.covariance, problem.unobservable, problem.joint = matrices
-        problem._provenance, problem._experiment = Provenance(method="given"), None
+        problem.provenance, problem.experiment_or_none = Provenance(method="given"), None
         return problem
 
     @property
     def design(self) -> Design | None:
         """How treatment is assigned, or None for a problem that was built from matrices."""
-        return self._experiment.design if self._experiment else None
+        return self.experiment_or_none.design if self.experiment_or_none else None
 
     @property
     def exposure(self) -> Exposure | None:
         """The exposure mapping, with its units in the design's order."""
-        return self._experiment.exposure if self._experiment else None
+        return self.experiment_or_none.exposure if self.experiment_or_none else None
 
     @property
     def contrast(self) -> dict[Hashable, float] | None:
         """The weight of each contrasted level."""
-        return dict(self._experiment.estimand.contrast) if self._experiment else None
+        return dict(self.experiment_or_none.estimand.contrast) if self.experiment_or_none else None
 
     @property
     def units(self) -> Bools | None:
         """A mask of the units that the estimand covers."""
-        if self._experiment is None:
+        if self.experiment_or_none is None:
             return None
-        return np.isin(np.arange(self._experiment.design.n), self._experiment.estimand.units)
+        return np.isin(
+            np.arange(self.experiment_or_none.design.n), self.experiment_or_none.estimand.units
+        )
 
     @cached_property
     def index(self) -> pd.Index:
         """The (exposure, unit) of each stacked outcome; its position if there is no design."""
-        if self._experiment is None:
+        if self.experiment_or_none is None:
             return pd.RangeIndex(len(self.covariance))
-        estimand, all_levels = self._experiment.estimand, self._experiment.exposure.levels
-        levels = pd.Index([all_levels[k] for k in self._experiment.levels], tupleize_cols=False)
+        estimand, all_levels = (
+            self.experiment_or_none.estimand,
+            self.experiment_or_none.exposure.levels,
+        )
+        levels = pd.Index(
+            [all_levels[k] for k in self.experiment_or_none.levels], tupleize_cols=False
+        )
         units = estimand.units if estimand.labels is None else estimand.labels[estimand.units]
         units = pd.Index(units).to_flat_index()
         return pd.MultiIndex.from_product([levels, units], names=["exposure", "unit"])
 
     @cached_property
-    def _effective_size(self) -> float:
+    def effective_size(self) -> float:
         """How many independent, equally weighted outcomes the design is worth."""
         assert self.joint is not None
         return moments.effective_df(self.covariance, self.joint)
 
     @cached_property
-    def _adjusted(self) -> DesignAdjusted | None:
+    def adjusted_estimator(self) -> DesignAdjusted | None:
         """The estimator "adjusted" for this experiment, if it would differ from Hájek's."""
         experiment = self.experiment
         design, exposure = experiment.design, experiment.exposure
@@ -294,10 +301,10 @@ class Problem(Displayed):
         found = adjusted(design, exposure, experiment.estimand)
         return None if found.basis is None and (found.groups is None or settled) else found
 
-    def _exact(self, **simulation: Any) -> "Problem":
+    def with_exact_covariance(self, **simulation: Any) -> "Problem":
         """The same experiment with its estimator's own covariance, and nothing added to A or Ω."""
         experiment = self.experiment
-        if not (self._provenance.linearized or self._provenance.margin or self._thresholded):
+        if not (self.provenance.linearized or self.provenance.margin or self.is_thresholded):
             return self
         return Problem(
             experiment.design,
@@ -315,16 +322,16 @@ class Problem(Displayed):
     @property
     def experiment(self) -> Experiment:
         """The design, exposure, estimand and estimator. A problem built from matrices has none."""
-        if self._experiment is None:
+        if self.experiment_or_none is None:
             raise InputError(
                 "This problem was built from matrices, so it has no design to estimate from. Build "
                 "it with Problem(design, ...) instead."
             )
-        return self._experiment
+        return self.experiment_or_none
 
-    def _card(self) -> Card:
+    def as_card(self) -> Card:
         fields = {}
-        if experiment := self._experiment:
+        if experiment := self.experiment_or_none:
             covered = counted(len(experiment.estimand.units), "unit")
             fields = {
                 "design": str(experiment.design),
@@ -336,7 +343,7 @@ class Problem(Displayed):
                 fields["adjusted for"] = ", ".join(terms)
         fields["size"] = counted(len(self.covariance), "potential outcome")
         title = "Problem" if experiment else "Problem from given matrices"
-        return Card(title, fields, notes="\n".join(self._provenance._basis_in_words()))
+        return Card(title, fields, notes="\n".join(self.provenance.basis_in_words()))
 
 
 def _is_linearized(estimator: Estimator, variance: str) -> bool:
@@ -425,6 +432,6 @@ def _is_constant(covariance: Matrix, entries: Bools) -> bool:
     return bool(entries @ (covariance @ entries) <= 1e-11 * (covariance.diagonal() @ entries))
 
 
-def _with_margin(covariance: Matrix, margin: float) -> BlockMatrix:
-    stacks = [blocks * (1 + margin * np.eye(blocks.shape[1])) for blocks in covariance._blocks]
-    return BlockMatrix(covariance._layout, stacks)
+def _with_margin(covariance: Matrix, margin: float) -> ComponentMatrix:
+    stacks = [blocks * (1 + margin * np.eye(blocks.shape[1])) for blocks in covariance.components]
+    return ComponentMatrix(covariance.layout, stacks)

@@ -7,7 +7,7 @@ from designs.errors import TooLargeError
 from designs.exposures.probabilities import Exchangeability, ExposureProbabilities
 from designs.memory import require_memory
 from designs.messages import option
-from optvb.matrices import BlockMatrix, Matrix
+from optvb.matrices import ComponentMatrix, Matrix
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.matrices.symmetry import Symmetry
 from optvb.problem import dense
@@ -33,8 +33,10 @@ def matrices(
     if symmetry is None or not (alike.split or _is_worthwhile(symmetry)):
         A, joint = _unreduced(u, p, events, probabilities)
         if alike.split:  # π − pp is not positive semidefinite if the first stage was simulated
-            layout = joint._layout
-            A = BlockMatrix(layout, [covariance(x[:, :, None], x[:, None]) for x in layout.stacks])
+            layout = joint.layout
+            A = ComponentMatrix(
+                layout, [covariance(x[:, :, None], x[:, None]) for x in layout.stacks]
+            )
         return A, joint
     _require_room(symmetry)
     rows, columns = symmetry.examples()

@@ -41,12 +41,12 @@ _ALL_PAIRS = 6
 class ValidBound(Protocol):
     """What a question needs of a `Bound`."""
 
-    _name: str
+    display_name: str
 
     @property
     def certificate(self) -> Certificate: ...
 
-    def _form(self, observed: Bools) -> Form: ...
+    def quadratic_form(self, observed: Bools) -> Form: ...
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def answers(
     OBSERVED.review(data)
     ADJUSTED.review(data)
     OUTCOME.review(Column("outcome", data.name, data.outcomes))
-    inquiry = _Inquiry(bound, data, bound._form(data.observed), question, confidence_level)
+    inquiry = _Inquiry(bound, data, bound.quadratic_form(data.observed), question, confidence_level)
     if question.subgroups is None:
         return [inquiry.solve(None, question.units).result]
     solved = {}
@@ -104,7 +104,7 @@ def require_answerable(problem: Problem, measure: Measure) -> None:
             f"This question needs a built-in estimator, such as {option('estimator', 'hajek')}, "
             f"and not {estimator.name}."
         )
-    if estimator.has_residuals and not problem._provenance.linearized:
+    if estimator.has_residuals and not problem.provenance.linearized:
         raise InputError(
             f"This question is answered by linearization, so {option('variance', 'exact')} does "
             "not apply. Leave it out."
@@ -174,11 +174,11 @@ class _Inquiry:
             counts=data.counts,
             adjusted_for=data.estimator.adjusted_for,
             estimand=data.estimator.average(data.draws.estimand),
-            _limits=None if isinstance(limits, Wald) else limits,
+            limits=None if isinstance(limits, Wald) else limits,
             **({} if self.question.is_plain else {"subgroup": name, "divisor": divisor}),
         )
         if self.question.is_plain and limits is narrow:
-            result = replace(result, _hint=hint_to_adjust(data, group.Q, result))
+            result = replace(result, hint=hint_to_adjust(data, group.Q, result))
         RESULT.review(data, group.Q, found, result)
         DIVISOR.review(result)
         return _Solved(result, group, found, narrow, limits)
@@ -200,7 +200,7 @@ class _Inquiry:
             limits = self._choose(limits, wide, found)
         counts = {level: count + b.counts[level] for level, count in a.counts.items()}
         result = self._result(
-            found, counts=counts, subgroup=name, is_difference=True, _limits=limits
+            found, counts=counts, subgroup=name, is_difference=True, limits=limits
         )
         # Each subgroup has had the rest of the advice.
         RESULT.only("negative_variance", "zero_variance").review(self.data, self.Q, found, result)
@@ -240,7 +240,7 @@ class _Inquiry:
         share = (a.std_error / math.hypot(a.std_error, b.std_error)) ** 2
         welch = 1 / (share**2 / a.df + (1 - share) ** 2 / b.df)
         # Small blocks tie units together too, and then the whole sample has few to give.
-        return min(welch, max(self.data.problem._effective_size, a.df, b.df))
+        return min(welch, max(self.data.problem.effective_size, a.df, b.df))
 
     def _result(self, found: Uncertainty, **fields: Any) -> Result:
         experiment = self.data.experiment
@@ -254,9 +254,9 @@ class _Inquiry:
             term=str(experiment.estimand),
             outcome=self.data.name,
             estimator=experiment.estimator.name,
-            bound=self.bound._name,
+            bound=self.bound.display_name,
             certificate=certificate,
-            _design_caveat=experiment.design.caveat,
+            design_caveat=experiment.design.caveat,
             **({} if self.question.is_plain else {"quantity": measure.name}),
             **fields,
         )

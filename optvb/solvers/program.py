@@ -219,18 +219,18 @@ class Program:
         for total, used in options:
             taken = np.array([used.get(atom, 0.0) for atom in self.atoms])
             if taken.any() and np.isfinite(taken).all():
-                points = values, self._matching(values, taken)
-                limits += [self._under_tangent(point, taken, total) for point in points]
+                points = values, self.with_matching_slopes(values, taken)
+                limits += [self.under_tangent(point, taken, total) for point in points]
         return max(limits)
 
-    def _under_tangent(self, point: Floats, taken: Floats, total: float) -> float:
+    def under_tangent(self, point: Floats, taken: Floats, total: float) -> float:
         level, slopes = self.combine(point)
         offsets = np.array([getattr(atom, "offset", 0.0) for atom in self.atoms])
         room = (slopes[taken > 0] / taken[taken > 0]).min()
         spare = (slopes - room * taken) @ (self.least - offsets)
         return float(level - slopes @ (point - offsets) + room * total + spare)
 
-    def _matching(self, point: Floats, taken: Floats) -> Floats:
+    def with_matching_slopes(self, point: Floats, taken: Floats) -> Floats:
         """A point nearby where h's slopes are more nearly proportional to `taken`."""
 
         def mismatch(point: Floats) -> Floats:

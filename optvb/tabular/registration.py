@@ -86,7 +86,7 @@ def _ids(request: TableRequest, table: Table, bound: Bound) -> pd.Index:
     """A bound that was made in Python may have no labels."""
     experiment = bound.problem.experiment
     if (labels := experiment.estimand.labels) is not None:
-        column = request.id_column(str(bound._notes.get("id_column", "id")))
+        column = request.id_column(str(bound.saved_notes.get("id_column", "id")))
         timeline = experiment.design.structure.timeline or experiment.exposure.timeline
         return periods.matched_ids(request, table, column, labels, str(request.bound), timeline)
     if len(table.rows) != (n := experiment.design.n):
@@ -106,7 +106,7 @@ def arms_of(bound: Bound) -> list[str]:
     experiment = bound.problem.experiment
     exposure = experiment.exposure
     names = range(experiment.design.arms) if exposure.interferes else exposure.levels
-    return list(map(str, bound._notes.get("arms", names)))
+    return list(map(str, bound.saved_notes.get("arms", names)))
 
 
 def _fingerprint(design: Design) -> str:

@@ -268,9 +268,9 @@ class AnalysisReport:
         below = [
             *self._joint_in_words(),
             *_intervals_in_words(findings),
-            ("Certified", f"{_by_term(proved)}\n{first._caveat}"),
+            ("Certified", f"{_by_term(proved)}\n{first.coverage_caveat}"),
         ]
-        if hints := [f.result._hint for f in findings if f.result._hint]:
+        if hints := [f.result.hint for f in findings if f.result.hint]:
             rows_helped = (
                 f"In {len(hints)} of the {len(findings)} rows, " if len(findings) > 1 else ""
             )
@@ -490,13 +490,13 @@ def certificate_record(certificate: Certificate) -> dict[str, Any]:
 
 def certified(certificate: Certificate, spell: Speller) -> str:
     """What was proved and all that qualifies it. How it was solved is left to the record."""
-    lines = certificate._in_words()
+    lines = certificate.in_words()
     if certificate.valid and certificate.gap is not None:
         lines = [
             f"A valid {'and admissible ' * bool(certificate.admissible)}bound that "
-            f"{certificate._optimality}.",
+            f"{certificate.optimality_in_words}.",
             *(note for note in certificate.notes if Message(note).kind != "symmetry"),
-            *certificate._basis_in_words(),
+            *certificate.basis_in_words(),
         ]
     return "\n".join(map(spell, lines))
 
@@ -511,7 +511,7 @@ def _record(finding: ReportedEstimate) -> dict[str, Any]:
         "counts": {str(level): count for level, count in result.counts.items()},
         **({"aronow_samii": _figures(finding.baseline)} if finding.baseline else {}),
         **({"rival": _rival_record(finding.rival)} if finding.rival else {}),
-        **({"hint": _as_command(result._hint)} if result._hint else {}),
+        **({"hint": _as_command(result.hint)} if result.hint else {}),
         **({"subgroup": finding.subgroup} if finding.subgroup is not None else {}),
         **({"dropped": finding.dropped.missing} if finding.dropped else {}),
         **(_question_record(result) if isinstance(result, Answer) else {}),
@@ -554,7 +554,7 @@ def _one(finding: ReportedEstimate, spell: Speller) -> Page:
         above.append(("Divisor", f"{wording.divisor}: {figures}"))
     below = [
         *_intervals_in_words([finding]),
-        ("Certified", f"{certified(result.certificate, spell)}\n{result._caveat}"),
+        ("Certified", f"{certified(result.certificate, spell)}\n{result.coverage_caveat}"),
     ]
     if rival := finding.rival:
         own = (
@@ -565,8 +565,8 @@ def _one(finding: ReportedEstimate, spell: Speller) -> Page:
         below.insert(
             0, ("Compared", f"{rival.bound} is the usual analysis, and is not certified.{own}")
         )
-    if result._hint:
-        below.insert(0, ("Hint", spell(result._hint)))
+    if result.hint:
+        below.insert(0, ("Hint", spell(result.hint)))
     title = f"The effect on {result.outcome}"
     return Page(title, above, [["Bound", *_headings(result)], *rows], below)
 

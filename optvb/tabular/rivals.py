@@ -35,7 +35,7 @@ def cluster_rival(problem: Problem, y: Floats, z: Ints, like: Result) -> Result 
     name, effect, variance, df = figures
     error = math.sqrt(variance)
     return replace(
-        like, bound=name, estimate=effect, variance=variance, std_error=error, df=df, _limits=None
+        like, bound=name, estimate=effect, variance=variance, std_error=error, df=df, limits=None
     )
 
 

@@ -256,7 +256,7 @@ def test_slow_counting_is_done_only_on_request():
 )
 def test_plain_values_rebuild_a_mapping(build):
     exposure, z = build(crowded(8), 2), designs.Bernoulli(8).sample(50, rng=0)
-    rebuilt = type(exposure)(exposure.adjacency, **json.loads(json.dumps(exposure._options)))
+    rebuilt = type(exposure)(exposure.adjacency, **json.loads(json.dumps(exposure.saved_options)))
     assert rebuilt.levels == exposure.levels
     assert repr(exposure.levels[-1]) in repr(rebuilt)
     assert np.array_equal(rebuilt(z), exposure(z))

@@ -341,7 +341,7 @@ def test_the_rival_beside_clusters_is_the_textbooks(size, tmp_path):
 def test_an_older_record_of_a_matching_asks_for_its_covariates(tmp_path):
     x = pd.DataFrame({"x": np.random.default_rng(0).normal(size=60)}, map(str, range(60)))
     design = designs.optimal_pairs(x)
-    del design._matched_on  # as the first release saved it
+    del design.matched_on  # as the first release saved it
     record = DesignRecord(design, 0, design.sample(rng=0), ["control", "treated"], "id", False)
     record.save(tmp_path / "design.optvb")
     table = x.assign(y=np.cos(np.arange(60))).rename_axis("id").reset_index()

@@ -13,7 +13,7 @@ import designs
 import optvb
 from optvb import Frobenius, Targeted, Trace
 from optvb.bounds import cover
-from optvb.matrices import BlockMatrix
+from optvb.matrices import ComponentMatrix
 from optvb.matrices.patched import PatchedMatrix
 from optvb.matrices.pieces import Piece
 from optvb.solvers import partition
@@ -124,13 +124,13 @@ def test_objectives_that_do_not_split_are_refused(problem):
 def test_the_check_catches_a_damaged_bound(problem):
     B = optvb.optimize(problem, solver="patches").matrix
     parts = problem.covariance, problem.unobservable
-    pieces = [Piece(entries, V * 0.999) for entries, V in B._pieces]
+    pieces = [Piece(entries, V * 0.999) for entries, V in B.pieces]
     for damaged in (
-        PatchedMatrix(*parts, pieces, B._added, B._roots),
-        PatchedMatrix(*parts, B._pieces.pieces, B._added - 1e-9, B._roots),
-        PatchedMatrix(*parts, B._pieces.pieces, B._added * np.nan, B._roots),
+        PatchedMatrix(*parts, pieces, B.added, B.roots),
+        PatchedMatrix(*parts, B.pieces.pieces, B.added - 1e-9, B.roots),
+        PatchedMatrix(*parts, B.pieces.pieces, B.added * np.nan, B.roots),
     ):
-        assert not optvb.Bound._unreviewed(problem, damaged, "damaged").certificate.valid
+        assert not optvb.Bound.without_advice(problem, damaged, "damaged").certificate.valid
 
 
 def test_auto_patches_only_the_parts_that_are_too_large(monkeypatch):
@@ -193,7 +193,7 @@ def test_auto_patches_a_network_that_a_hub_makes_dense(monkeypatch):
         contrast=("direct", "control"),
         units=np.arange(100) > 0,
     )
-    assert isinstance(problem.covariance, BlockMatrix)
+    assert isinstance(problem.covariance, ComponentMatrix)
     monkeypatch.setattr(cover, "LARGEST_EXACT", 150)
     bound = optvb.optimize(problem)
     assert bound.certificate.solver == "patches"

@@ -126,7 +126,9 @@ def test_the_linearized_variance_is_right_under_unequal_probabilities(name):
     Z = np.c_[own, x] if name == "ols" else np.c_[own, x * own[:, :1], x * own[:, 1:]]
     residuals = sm.WLS(theta, Z, p).fit().resid
     z = design.sample(4000, rng=rng)
-    estimates = np.vecdot(problem._experiment.weights(z, z), np.where(z, theta[:n], theta[n:]))
+    estimates = np.vecdot(
+        problem.experiment_or_none.weights(z, z), np.where(z, theta[:n], theta[n:])
+    )
     assert residuals @ problem.covariance @ residuals == pytest.approx(estimates.var(), rel=0.12)
     if name != "greg":
         inverse_weighted = optvb.Problem(design).covariance

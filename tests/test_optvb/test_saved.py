@@ -52,7 +52,7 @@ def state(thing):
 
 
 def parts(bound):
-    problem, experiment = bound.problem, bound.problem._experiment
+    problem, experiment = bound.problem, bound.problem.experiment_or_none
     own = [experiment.design, experiment.exposure, experiment.estimator] if experiment else []
     return [bound.matrix, problem.covariance, problem.unobservable, *own]
 
@@ -146,7 +146,7 @@ def test_notes_travel_with_a_bound(tmp_path):
     plain = built("matrices")
     noted = with_notes(plain, {"arms": ["small", "regular"]})
     loaded = reloaded(noted, tmp_path)
-    assert loaded._notes == {"arms": ["small", "regular"]}
+    assert loaded.saved_notes == {"arms": ["small", "regular"]}
     assert loaded.fingerprint == noted.fingerprint != plain.fingerprint
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import designs
 import optvb
-from optvb.matrices import BlockMatrix, Form
+from optvb.matrices import ComponentMatrix, Form
 from optvb.matrices.sparse import SparseMatrix
 from optvb.problem import network
 from optvb.solvers import partition
@@ -54,7 +54,7 @@ def both(monkeypatch):
             patched.setattr(network, "_DENSE_SHARE", np.inf)
             compact = optvb.Problem(design, **options)
         assert isinstance(compact.covariance, SparseMatrix)
-        assert isinstance(whole.covariance, BlockMatrix)
+        assert isinstance(whole.covariance, ComponentMatrix)
         return compact, whole
 
     monkeypatch.setattr(partition, "PATCH_ORDER", 50)
@@ -84,7 +84,7 @@ def assert_same_results(bound, other, rng=0):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_sparse_moments_and_their_bounds_equal_the_dense_ones(both, name, levels, contrast):
     compact, whole = both(DESIGNS[name], levels, contrast)
-    assert (compact.covariance._pattern.distant is None) == (name == "bernoulli")
+    assert (compact.covariance.pattern.distant is None) == (name == "bernoulli")
     for part in ("covariance", "joint", "unobservable"):
         assert_same(getattr(compact, part), getattr(whole, part))
 
@@ -101,8 +101,8 @@ def test_sparse_moments_and_their_bounds_equal_the_dense_ones(both, name, levels
     assert_same_results(bound, dense)
     for objective in (optvb.Frobenius(), optvb.Trace(), optvb.Operator()):
         assert objective(bound) == pytest.approx(objective(dense))
-    assert bound.matrix._square_over(compact.joint) == pytest.approx(
-        dense.matrix._square_over(whole.joint)
+    assert bound.matrix.squares_over(compact.joint) == pytest.approx(
+        dense.matrix.squares_over(whole.joint)
     )
 
 
@@ -128,7 +128,7 @@ def test_a_form_equals_its_dense_definition(both, monkeypatch):
     observed = rng.random(len(compact.covariance)) < 0.6
     bound = optvb.optimize(compact, solver="patches")
     factors = rng.uniform(0.5, 2, observed.sum())
-    Q = bound.matrix._form(observed, compact.joint).scaled(factors)
+    Q = bound.matrix.quadratic_form(observed, compact.joint).scaled(factors)
     B, joint = (np.asarray(M)[np.ix_(observed, observed)] for M in (bound.matrix, compact.joint))
     dense = B / np.where(joint > 0, joint, np.inf) * np.outer(factors, factors)
     C = designs.arrays.one_hot(rng.integers(9, size=len(Q)))

@@ -9,7 +9,7 @@ import designs
 import optvb
 from optvb import Frobenius, Operator, Schatten, Trace
 from optvb.admissibility import faults
-from optvb.matrices import BlockMatrix
+from optvb.matrices import ComponentMatrix
 from optvb.matrices import symmetry as storage
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem import symmetry
@@ -63,7 +63,7 @@ def both(design, options):
         patch.setattr(symmetry, "_DENSE_ORDER", 0)
         patch.setattr(storage, "_PIECE_CELLS", 12)
         reduced = optvb.Problem(design, **options)
-    assert isinstance(dense.covariance, BlockMatrix)
+    assert isinstance(dense.covariance, ComponentMatrix)
     assert isinstance(reduced.covariance, ExchangeableMatrix)
     return dense, reduced
 
@@ -87,8 +87,8 @@ def assert_same_bounds(dense, reduced, tolerance):
         assert_same(found, expected)
         assert_same(found @ right, np.asarray(expected) @ right)
         assert_same(found.diagonal(), expected.diagonal())
-    assert_same(reduced.covariance._heft(), np.abs(dense.covariance).sum(axis=1))
-    listed = sorted(np.transpose(reduced.unobservable._pairs()).tolist())
+    assert_same(reduced.covariance.absolute_row_sums(), np.abs(dense.covariance).sum(axis=1))
+    listed = sorted(np.transpose(reduced.unobservable.unobservable_pairs()).tolist())
     assert listed == np.argwhere(np.triu(dense.unobservable, 1)).tolist()
     for make in (optvb.aronow_samii, optvb.optimize):
         expected, found = make(dense), make(reduced)
@@ -98,7 +98,9 @@ def assert_same_bounds(dense, reduced, tolerance):
         for norm in (Frobenius(), Operator(), Schatten(3), optvb.Entrywise(3)):
             assert norm(found) == pytest.approx(norm(expected), tolerance)
         observed = rng.random(len(right)) < 0.7
-        forms = (b.matrix._form(observed, b.problem.joint).toarray() for b in (found, expected))
+        forms = (
+            b.matrix.quadratic_form(observed, b.problem.joint).toarray() for b in (found, expected)
+        )
         assert_same(*forms, tolerance)
     assert found.certificate.gap <= 1e-6
     assert "Symmetry" in str(found.certificate)
@@ -192,10 +194,10 @@ def test_the_admissibility_test_and_its_evidence(case, make):
 def test_a_fault_in_any_block_is_found_with_a_witness(stack, monkeypatch):
     dense, reduced = both(*CASES["clusters"])
     B = optvb.optimize(reduced).matrix
-    (orbits,) = B._symmetry.orbits
-    dent = [np.zeros_like(blocks) for blocks in orbits.cones(B._values)]
-    dent[stack][-1, -1, -1] = 5 * B._values.max()
-    dented = B._with(B._values - orbits.entries(dent))
+    (orbits,) = B.symmetry.orbits
+    dent = [np.zeros_like(blocks) for blocks in orbits.cones(B.stored_values)]
+    dent[stack][-1, -1, -1] = 5 * B.stored_values.max()
+    dented = B.with_values(B.stored_values - orbits.entries(dent))
     monkeypatch.setattr(faults, "_LISTED_CELLS", 0)
     found = optvb.check_admissibility(optvb.Bound(reduced, dented))
     expected = optvb.check_admissibility(optvb.Bound(dense, np.asarray(dented)))

@@ -133,8 +133,8 @@ def test_a_damaged_bound_over_twins_is_invalid():
     problem = both("global")[1]
     B = optvb.aronow_samii(problem).matrix
     for damaged in (
-        TwinMatrix(B._merging, B._inner, within=-B._within),
-        TwinMatrix(B._merging, problem.covariance._inner),
+        TwinMatrix(B.merging, B.of_classes, within=-B.within_classes),
+        TwinMatrix(B.merging, problem.covariance.of_classes),
     ):
         assert not optvb.Bound(problem, damaged).certificate.valid
 
@@ -151,7 +151,7 @@ def test_a_fixed_number_of_treated_clusters_needs_no_list_of_all_pairs(shares, m
     for name in ("FEWEST_MERGED", "ALWAYS_DENSE", "CROWDED"):
         monkeypatch.setattr(network, name, 0)
     merged = optvb.Problem(design, **options)
-    assert merged.covariance._inner._pattern.distant is not None
+    assert merged.covariance.of_classes.pattern.distant is not None
     for part in ("covariance", "joint", "unobservable"):
         assert_same(getattr(merged, part), getattr(whole, part))
     y, z = np.random.default_rng(0).normal(size=160), design.sample(rng=1)

@@ -82,7 +82,7 @@ def test_the_bound_is_valid_and_estimated_without_bias(
     bound = optvb.optimize(problem)
     assert_valid(bound)
     theta = np.random.default_rng(0).normal(1, 1, len(joint))
-    Q = bound.matrix._form(np.ones(len(theta), bool), problem.joint).toarray()
+    Q = bound.matrix.quadratic_form(np.ones(len(theta), bool), problem.joint).toarray()
     estimates = np.einsum("zk,kl,zl->z", seen * theta, Q, seen * theta)
     assert chances @ estimates == pytest.approx(theta @ (bound.matrix @ theta))
     y = (seen[5] * theta).reshape(-1, 13).sum(axis=0)

@@ -52,9 +52,10 @@ class Saved(NamedTuple):
         content = {
             "name": self.name,
             "matrices": matrices_fields(matrices),
-            "experiment": problem._experiment and experiment_fields(problem._experiment),
-            "provenance": _provenance_fields(problem._provenance),
-            "thresholded": problem._thresholded,
+            "experiment": problem.experiment_or_none
+            and experiment_fields(problem.experiment_or_none),
+            "provenance": _provenance_fields(problem.provenance),
+            "thresholded": problem.is_thresholded,
             "optimization": self.optimization,
             "notes": self.notes,
         }
@@ -64,7 +65,7 @@ class Saved(NamedTuple):
 def with_notes(bound: T, notes: Fields) -> T:
     """A copy of a bound that carries the caller's own content into its file and fingerprint."""
     noted = copy.copy(bound)
-    vars(noted).update(_notes=notes, _fingerprint=None)
+    vars(noted).update(saved_notes=notes, _fingerprint=None)
     return noted
 
 
@@ -95,13 +96,13 @@ def _parts(record: Record) -> Saved:
 def _problem(record: Record, matrices: Matrices) -> Problem:
     problem = Problem.__new__(Problem)
     problem.covariance, problem.unobservable, problem.joint, _ = matrices
-    problem._provenance = _provenance(record.record("provenance"))
-    problem._thresholded = record.get("thresholded", bool)
-    problem._experiment = None
+    problem.provenance = _provenance(record.record("provenance"))
+    problem.is_thresholded = record.get("thresholded", bool)
+    problem.experiment_or_none = None
     if part := record.optional("experiment", record.record):
-        problem._experiment = experiment = read_experiment(part, len(problem.covariance))
+        problem.experiment_or_none = experiment = read_experiment(part, len(problem.covariance))
         record.require(problem.joint is not None, "matrices", "include joint")
-        fits = isinstance(experiment.estimator, Linearizable) or not problem._provenance.linearized
+        fits = isinstance(experiment.estimator, Linearizable) or not problem.provenance.linearized
         record.require(fits, "provenance", "not linearize a function")
     return problem
 

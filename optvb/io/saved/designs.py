@@ -112,20 +112,20 @@ def _table(name: str, record: Record, design: Design) -> Floats:
 
 
 def _bernoulli_fields(design: Bernoulli) -> Fields:
-    return {"arm_probabilities": _table_fields(design._table)}
+    return {"arm_probabilities": _table_fields(design.chance_table)}
 
 
 def _bernoulli(record: Record) -> Bernoulli:
     design = _blank(Bernoulli, record)
-    design._table = _table("arm_probabilities", record, design)
+    design.chance_table = _table("arm_probabilities", record, design)
     return design
 
 
 def _fixed_fields(design: FixedSizes) -> Fields:
-    blocks = {} if design.blocks is None else {"blocks": _groups_fields(design._groups)}
+    blocks = {} if design.blocks is None else {"blocks": _groups_fields(design.grouped_units)}
     # Left out where there are none, so that a file from before they were kept saves as it was.
-    matched = {} if design._matched_on is None else {"features": design._matched_on}
-    return blocks | matched | {"arm_sizes": design._arm_sizes}
+    matched = {} if design.matched_on is None else {"features": design.matched_on}
+    return blocks | matched | {"arm_sizes": design.arm_sizes_by_block}
 
 
 def _fixed(cls: type[FixedSizes], record: Record) -> FixedSizes:
@@ -138,28 +138,31 @@ def _fixed(cls: type[FixedSizes], record: Record) -> FixedSizes:
     sizes = record.indices("arm_sizes", design.n + 1, len(groups.names), design.arms)
     record.require((sizes.sum(axis=1) == groups.sizes).all(), "arm_sizes", "fill each block")
     record.require(cls is not Paired or (sizes == [1, 1]).all(), "arm_sizes", "be 1 and 1")
-    design._groups, design._arm_sizes = groups, sizes
+    design.grouped_units, design.arm_sizes_by_block = groups, sizes
     if "features" in record.fields:
-        design._matched_on = record.floats("features", design.n, None)
+        design.matched_on = record.floats("features", design.n, None)
     return design
 
 
 def _shares_fields(design: BlockedShares) -> Fields:
-    return {"blocks": _groups_fields(design._groups), "shares": design._given_shares}
+    return {"blocks": _groups_fields(design.grouped_units), "shares": design.given_shares}
 
 
 def _shares(record: Record) -> BlockedShares:
     design = _blank(BlockedShares, record)
     shares = record.floats("shares", design.arms)
     record.require(shares.min() > 0 and np.isfinite(shares.sum()), "shares", "be positive")
-    design._set_up(_groups(record, "blocks", design.n), shares, design.labels)
+    design.set_up(_groups(record, "blocks", design.n), shares, design.labels)
     return design
 
 
 def _clustered_fields(design: Clustered) -> Fields:
-    fields = {"clusters": _groups_fields(design._groups), "design": design_fields(design.design)}
-    if design._timeline is not None:
-        fields["timeline"] = timeline_fields(design._timeline)
+    fields = {
+        "clusters": _groups_fields(design.grouped_units),
+        "design": design_fields(design.design),
+    }
+    if design.timeline is not None:
+        fields["timeline"] = timeline_fields(design.timeline)
     return fields
 
 
@@ -168,19 +171,19 @@ def _clustered(record: Record, cls: type[Clustered] = Clustered) -> Any:
     design = _blank(cls, record, inner.arms)
     groups = _groups(record, "clusters", design.n)
     record.require(inner.n == len(groups.names), "design", "have one unit for each cluster")
-    design.design, design._groups, design.clusters = inner, groups, groups.per_unit
+    design.design, design.grouped_units, design.clusters = inner, groups, groups.per_unit
     design.blocks = None if inner.blocks is None else inner.blocks[groups.codes]
     if timeline := record.optional("timeline", read_timeline, record, design.n):
-        design._timeline = timeline
+        design.timeline = timeline
     return design
 
 
 def _two_stage_fields(design: TwoStage) -> Fields:
     return {
-        "groups": _groups_fields(design._groups),
+        "groups": _groups_fields(design.grouped_units),
         "design": design_fields(design.design),
         "shares": np.array(design.shares),
-        "counts": design._counts,
+        "counts": design.treated_counts,
     }
 
 
@@ -191,7 +194,7 @@ def _two_stage(record: Record) -> TwoStage:
     record.require(inner.n == len(groups.names), "design", "have one unit for each group")
     counts = record.indices("counts", design.n + 1, inner.n, inner.arms)
     record.require((counts <= groups.sizes[:, None]).all(), "counts", "fit in their groups")
-    design._settle(groups, inner, record.chances("shares", inner.arms), counts)
+    design.set_up(groups, inner, record.chances("shares", inner.arms), counts)
     return design
 
 
@@ -201,8 +204,8 @@ def _bipartite_fields(design: ExposureDesign) -> Fields:
         "p": design.p,
         "phi": float(design.phi),
         "history": design.history,
-        "weights": csr_fields(design._pooled),
-        "outcome_labels": labels_fields(design._outcome_labels),
+        "weights": csr_fields(design.pooled_weights),
+        "outcome_labels": labels_fields(design.outcome_labels),
         "tried": labels_fields(table.index),
         "summaries": [{"name": name, "values": table[name].to_numpy()} for name in table],
     }
@@ -212,8 +215,8 @@ def _bipartite(record: Record) -> ExposureDesign:
     design: ExposureDesign = _clustered(record, ExposureDesign)
     design.p, design.phi = record.number("p", 0, 1), record.number("phi", 0)
     design.history = record.floats("history", None)
-    design._pooled = record.csr("weights", None, design.design.n)
-    design._outcome_labels = read_labels(record, "outcome_labels", design._pooled.shape[0])
+    design.pooled_weights = record.csr("weights", None, design.design.n)
+    design.outcome_labels = read_labels(record, "outcome_labels", design.pooled_weights.shape[0])
     columns = {
         x.get("name", str): x.array("values", "if", None) for x in record.records("summaries")
     }
@@ -222,14 +225,14 @@ def _bipartite(record: Record) -> ExposureDesign:
 
 
 def _enumerated_fields(design: Enumerated) -> Fields:
-    return {"assignments": design._rows, "probabilities": design._chances}
+    return {"assignments": design.listed_rows, "probabilities": design.listed_chances}
 
 
 def _enumerated(record: Record, cls: type[Enumerated] = Enumerated) -> Any:
     design = _blank(cls, record)
-    design._rows = record.indices("assignments", design.arms, None, design.n)
-    design._chances = record.chances("probabilities", len(design._rows))
-    record.require(np.isclose(design._chances.sum(), 1), "probabilities", "sum to 1")
+    design.listed_rows = record.indices("assignments", design.arms, None, design.n)
+    design.listed_chances = record.chances("probabilities", len(design.listed_rows))
+    record.require(np.isclose(design.listed_chances.sum(), 1), "probabilities", "sum to 1")
     return design
 
 
@@ -298,8 +301,8 @@ def _custom_fields(design: Design) -> Fields:
 
 def _custom(record: Record) -> Custom:
     design = _blank(Custom, record)
-    design._sampler = _no_sampler
-    design._table = record.optional("arm_probabilities", _table, record, design)
+    design.sampler = _no_sampler
+    design.chance_table = record.optional("arm_probabilities", _table, record, design)
     design.blocks, design.clusters = (
         None if record.fields.get(name) is None else _groups(record, name, design.n).per_unit
         for name in ("blocks", "clusters")

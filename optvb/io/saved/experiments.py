@@ -71,10 +71,10 @@ def give_back(experiment: Experiment | None, exposure: Any, estimator: Any) -> N
     """Put the user's functions into an experiment that was just read, and check them."""
     if exposure is not None:
         mapping = experiment and experiment.exposure
-        if not (isinstance(mapping, CustomExposure) and isinstance(mapping._function, StandIn)):
+        if not (isinstance(mapping, CustomExposure) and isinstance(mapping.user_function, StandIn)):
             raise _not_needed("exposure")
-        function = exposure._function if isinstance(exposure, CustomExposure) else exposure
-        mapping._function.adopt(function, mapping.level_codes)
+        function = exposure.user_function if isinstance(exposure, CustomExposure) else exposure
+        mapping.user_function.adopt(function, mapping.level_codes)
     if estimator is not None:
         own = experiment and experiment.estimator
         if not (isinstance(own, FunctionEstimator) and isinstance(own.function, StandIn)):

@@ -48,7 +48,7 @@ def _graph_fields(exposure: NetworkExposure, design: Design) -> Fields:
 
 def _on_graph(cls: Any, record: Record, design: Design, **options: Any) -> NetworkExposure:
     exposure = cls(record.csr("graph", design.n, design.n), **options)
-    exposure._require_fit(design.n, design.arms, "design")
+    exposure.require_fit(design.n, design.arms, "design")
     return exposure
 
 
@@ -91,12 +91,12 @@ def _carryover_fields(exposure: CarryoverExposure, design: Design) -> Fields:
 
 def _carryover(record: Record, design: Design) -> CarryoverExposure:
     exposure = CarryoverExposure.__new__(CarryoverExposure)
-    exposure._settle(read_timeline("timeline", record, design.n), record.count("lags"), None)
+    exposure.set_up(read_timeline("timeline", record, design.n), record.count("lags"), None)
     return exposure.for_design(design)
 
 
 def _custom_fields(exposure: CustomExposure, design: Design) -> Fields:
-    return probe_fields(exposure._function, design, design, exposure.level_codes)
+    return probe_fields(exposure.user_function, design, design, exposure.level_codes)
 
 
 def _custom(record: Record, design: Design) -> CustomExposure:

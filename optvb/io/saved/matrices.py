@@ -15,7 +15,7 @@ from optvb.io.saved.structures import (
     read_layout,
     symmetry_fields,
 )
-from optvb.matrices import BlockMatrix, Matrix
+from optvb.matrices import ComponentMatrix, Matrix
 from optvb.matrices.base import CHUNK_CELLS
 from optvb.matrices.patched import PatchedMatrix
 from optvb.matrices.pieces import Piece
@@ -35,12 +35,12 @@ class Matrices(NamedTuple):
 
 def matrices_fields(matrices: Matrices) -> Fields:
     A, omega, _, B = matrices
-    inner = B._beside(B, A, omega) if isinstance(B, TwinMatrix) else []
+    inner = B.aligned(B, A, omega) if isinstance(B, TwinMatrix) else []
     patched, *own = inner or (B, A, omega)
     if isinstance(patched, PatchedMatrix) and not (
-        patched._covariance is own[0] and patched._unobservable is own[1] and not patched._slack
+        patched.covariance is own[0] and patched.unobservable is own[1] and not patched.is_slack
     ):
-        matrices = matrices._replace(bound=BlockMatrix._of(B))
+        matrices = matrices._replace(bound=ComponentMatrix.from_matrix(B))
     named = matrices._asdict().items()
     return {name: None if M is None else MATRICES.fields(M) for name, M in named}
 
@@ -59,23 +59,23 @@ def _require_agreement(record: Record, matrices: Matrices) -> None:
     for name, M in matrices._asdict().items():
         if M is not None:
             _require_fit(record, name, M, A)
-    if isinstance(A, TwinMatrix) and joint is not None and A._beside(omega, joint):
+    if isinstance(A, TwinMatrix) and joint is not None and A.aligned(omega, joint):
         # The same holds among the classes. A bound over all outcomes is checked below.
-        *inner, bound = A._beside(A, omega, joint, B) or A._beside(A, omega, joint, A)
+        *inner, bound = A.aligned(A, omega, joint, B) or A.aligned(A, omega, joint, A)
         _require_agreement(record, Matrices(inner[0], inner[1], inner[2], bound))
         joint = None
     else:
-        same = np.array_equal(omega._layout.groups, A._layout.groups)
-        shared = same if isinstance(A, TwinMatrix) else omega._layout is A._layout
+        same = np.array_equal(omega.layout.groups, A.layout.groups)
+        shared = same if isinstance(A, TwinMatrix) else omega.layout is A.layout
         record.require(shared, "unobservable", "have the covariance's blocks")
-    if isinstance(B, BlockMatrix | SparseMatrix):  # the others have A's blocks by their form
-        whole = is_function(B._layout.groups, of=A._layout.groups)
+    if isinstance(B, ComponentMatrix | SparseMatrix):  # the others have A's blocks by their form
+        whole = is_function(B.layout.groups, of=A.layout.groups)
         record.require(whole, "bound", "keep each block of the covariance whole")
     if isinstance(A, SparseMatrix) and isinstance(joint, SparseMatrix):
-        record.require(joint._pattern is A._pattern, "joint", "have the covariance's pattern")
+        record.require(joint.pattern is A.pattern, "joint", "have the covariance's pattern")
     if joint is not None:
         compact = (SparseMatrix, ExchangeableMatrix)
-        stored = [joint._values] if isinstance(joint, compact) else joint._blocks
+        stored = [joint.stored_values] if isinstance(joint, compact) else joint.components
         inside = all(x.min() >= -_ROUNDING and x.max() <= 1 + _ROUNDING for x in stored)
         record.require(inside, "joint", "hold probabilities")
         record.require(_marks(omega, joint), "unobservable", "mark each pair of probability 0")
@@ -85,12 +85,12 @@ def _require_fit(record: Record, name: str, M: Matrix, A: Matrix) -> None:
     record.require(len(M) == len(A), name, f"have order {len(A)}")
     boolean = name == "unobservable"
     record.require((M.dtype == bool) == boolean, name, f"{'' if boolean else 'not '}be Boolean")
-    record.require(name == "joint" or M._outer is None, name, "be zero between its blocks")
+    record.require(name == "joint" or M.outer_factor is None, name, "be zero between its blocks")
     if isinstance(M, TwinMatrix):
         scaled = name in ("covariance", "bound")
-        record.require(M._beside(A) and M._scaled == scaled, name, "have the covariance's twins")
-        record.require(name == "bound" or not M._within.any(), name, "treat twins alike")
-    own, wanted = (X._symmetry if isinstance(X, ExchangeableMatrix) else None for X in (M, A))
+        record.require(M.aligned(A) and M.is_scaled == scaled, name, "have the covariance's twins")
+        record.require(name == "bound" or not M.within_classes.any(), name, "treat twins alike")
+    own, wanted = (X.symmetry if isinstance(X, ExchangeableMatrix) else None for X in (M, A))
     fits = own is wanted or (own is None and name == "bound")
     record.require(fits, name, "have the covariance's symmetry")
 
@@ -98,11 +98,11 @@ def _require_fit(record: Record, name: str, M: Matrix, A: Matrix) -> None:
 def _marks(unobservable: Matrix, joint: Matrix) -> bool:
     """Whether Ω holds every pair that is never observed."""
     if isinstance(joint, ExchangeableMatrix):
-        return bool(joint._beside(unobservable)[joint._values == 0].all())
-    if isinstance(joint, BlockMatrix):
-        stacks = zip(joint._blocks, joint._beside(unobservable), strict=True)
+        return bool(joint.aligned(unobservable)[joint.stored_values == 0].all())
+    if isinstance(joint, ComponentMatrix):
+        stacks = zip(joint.components, joint.aligned(unobservable), strict=True)
         return all(omega[chances == 0].all() for chances, omega in stacks)
-    return bool(unobservable._entries(*joint._rare(0)._pairs()).all())
+    return bool(unobservable.entries_at(*joint.rare_pairs(0).unobservable_pairs()).all())
 
 
 def _values(record: Record, *shape: Size) -> Array:
@@ -122,12 +122,12 @@ def _require_mirrored(record: Record, values: Array, transposed: Array) -> None:
     record.require(mirrored, "values", "be symmetric")
 
 
-def _blocks_fields(matrix: BlockMatrix) -> Fields:
-    stacks = [{"values": blocks} for blocks in matrix._blocks]
-    return {"layout": layout_fields(matrix._layout), "stacks": stacks, "outer": matrix._outer}
+def _blocks_fields(matrix: ComponentMatrix) -> Fields:
+    stacks = [{"values": blocks} for blocks in matrix.components]
+    return {"layout": layout_fields(matrix.layout), "stacks": stacks, "outer": matrix.outer_factor}
 
 
-def _blocks(record: Record, *_: Matrix) -> BlockMatrix:
+def _blocks(record: Record, *_: Matrix) -> ComponentMatrix:
     layout, parts = record.shared("layout", read_layout), record.records("stacks")
     record.require(len(parts) == len(layout.stacks), "stacks", "list one for each size of block")
     stacks = []
@@ -135,12 +135,12 @@ def _blocks(record: Record, *_: Matrix) -> BlockMatrix:
         stacks.append(blocks := _values(part, *stack.shape, stack.shape[1]))
         part.require(blocks.dtype == stacks[0].dtype, "values", "be of the first stack's type")
         _require_mirrored(part, blocks, blocks.mT)
-    return BlockMatrix(layout, stacks, record.optional("outer", record.floats, layout.order))
+    return ComponentMatrix(layout, stacks, record.optional("outer", record.floats, layout.order))
 
 
 def _exchangeable_fields(matrix: ExchangeableMatrix) -> Fields:
-    symmetry = symmetry_fields(matrix._symmetry)
-    return {"symmetry": symmetry, "values": matrix._values, "outer": matrix._outer}
+    symmetry = symmetry_fields(matrix.symmetry)
+    return {"symmetry": symmetry, "values": matrix.stored_values, "outer": matrix.outer_factor}
 
 
 def _exchangeable(record: Record, *_: Matrix) -> ExchangeableMatrix:
@@ -153,10 +153,10 @@ def _exchangeable(record: Record, *_: Matrix) -> ExchangeableMatrix:
 
 def _sparse_fields(matrix: SparseMatrix) -> Fields:
     return {
-        "pattern": pattern_fields(matrix._pattern),
-        "values": matrix._values,
-        "scale": matrix._scale,
-        "offset": float(matrix._offset),
+        "pattern": pattern_fields(matrix.pattern),
+        "values": matrix.stored_values,
+        "scale": matrix.scale,
+        "offset": float(matrix.offset),
     }
 
 
@@ -174,7 +174,7 @@ def _sparse(record: Record, *_: Matrix) -> SparseMatrix:
 
 
 def _patched_fields(matrix: PatchedMatrix) -> Fields:
-    pieces = matrix._pieces.pieces
+    pieces = matrix.pieces.pieces
     by_column = [V.flags.f_contiguous and not V.flags.c_contiguous for _, V in pieces]
     factors = [V.ravel("F" if F else "C") for (_, V), F in zip(pieces, by_column, strict=True)]
     return {
@@ -182,8 +182,8 @@ def _patched_fields(matrix: PatchedMatrix) -> Fields:
         "entries": np.concatenate([np.zeros(0, np.int64), *(entries for entries, _ in pieces)]),
         "factors": np.concatenate([np.zeros(0), *factors]),
         "by_column": np.array(by_column, bool),
-        "added": matrix._added,
-        "roots": matrix._roots,
+        "added": matrix.added,
+        "roots": matrix.roots,
     }
 
 
@@ -207,12 +207,12 @@ def _pieces(record: Record, order: int) -> list[Piece]:
 
 
 def _twin_fields(matrix: TwinMatrix) -> Fields:
-    merging = matrix._merging
+    merging = matrix.merging
     return {
         "merging": {"classes": merging.classes, "layout": layout_fields(merging.inner)},
-        "inner": MATRICES.fields(matrix._inner),
-        "scaled": matrix._scaled,
-        "within": matrix._within,
+        "inner": MATRICES.fields(matrix.of_classes),
+        "scaled": matrix.is_scaled,
+        "within": matrix.within_classes,
     }
 
 
@@ -224,7 +224,7 @@ def _merging(record: Record) -> Merging:
 
 def _twins(record: Record, *problem: Matrix) -> TwinMatrix:
     merging = record.shared("merging", _merging)
-    context = [M._inner for M in problem if isinstance(M, TwinMatrix)]
+    context = [M.of_classes for M in problem if isinstance(M, TwinMatrix)]
     inner = MATRICES.build(record.record("inner"), *context * (len(context) == 2))
     record.require(len(inner) == len(merging.sizes), "inner", "have a row for each class")
     within = record.floats("within", len(inner))
@@ -233,7 +233,7 @@ def _twins(record: Record, *problem: Matrix) -> TwinMatrix:
 
 MATRICES = Kinds(
     "matrix",
-    Kind("blocks", BlockMatrix, _blocks_fields, _blocks),
+    Kind("blocks", ComponentMatrix, _blocks_fields, _blocks),
     Kind("exchangeable", ExchangeableMatrix, _exchangeable_fields, _exchangeable),
     Kind("sparse", SparseMatrix, _sparse_fields, _sparse),
     Kind("patched", PatchedMatrix, _patched_fields, _patched),

@@ -51,8 +51,8 @@ class ReducedProgram(Program):
             taken = sizes.copy()
             taken[k] = self._dual(atom, G[k] + residual)
             if taken.any():
-                points = values, self._matching(values, taken)
-                limits += [self._under_tangent(point, taken, total) for point in points]
+                points = values, self.with_matching_slopes(values, taken)
+                limits += [self.under_tangent(point, taken, total) for point in points]
         return max(limits)
 
     def _dual(self, atom: Norm, G: Floats) -> float:
