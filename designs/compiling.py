@@ -2,14 +2,21 @@
 
 numba's own `cache=True` raises if no folder is writable, if the disk is full or if the cache is
 damaged. A cache only saves time, so here any such failure just means compiling again.
+
+numba also watches only a function's own file, although the machine code holds every function that
+it calls and every constant that it reads. Here a change to any of those means compiling again too.
 """
 
 import hashlib
 import pickle
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
 from numba import njit
 from numba.core import caching, serialize
 from numba.extending import register_jitable
@@ -37,6 +44,10 @@ def inner(function: Any = None, **options: Any) -> Any:
 class _CheckedCode(caching.CompileResultCacheImpl):
     """Machine code under a checksum, since loading damaged code would crash the process."""
 
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._function = function
+
     def reduce(self, result: Any) -> tuple[bytes, bytes]:
         code = serialize.dumps(super().reduce(result))
         return self._checksum(code), code
@@ -48,8 +59,31 @@ class _CheckedCode(caching.CompileResultCacheImpl):
         return super().rebuild(context, pickle.loads(code))
 
     def _checksum(self, code: bytes) -> bytes:
-        """It covers the source's stamp, as a failed save can leave an older source's code."""
-        return hashlib.sha256(repr(self.locator.get_source_stamp()).encode() + code).digest()
+        """It covers all that the code was made from, so stale code counts as damaged."""
+        return hashlib.sha256(b"".join([*_ingredients(self._function, set()), code])).digest()
+
+
+def _ingredients(function: FunctionType, seen: set[FunctionType]) -> Iterator[bytes]:
+    """The source files of a function and of all that it calls, and the constants that they read."""
+    seen.add(function)
+    yield Path(function.__code__.co_filename).read_bytes()
+    names = sorted(_names(function.__code__))
+    values = [function.__globals__.get(name) for name in names]
+    modules = [vars(value) for value in values if isinstance(value, ModuleType) and value is not np]
+    for value in values + [module.get(name) for module in modules for name in names]:
+        called = getattr(value, "py_func", value)
+        if isinstance(called, FunctionType):
+            yield from () if called in seen else _ingredients(called, seen)
+        elif isinstance(value, int | float | str | tuple | np.generic):
+            yield repr(value).encode()
+        elif isinstance(value, np.ndarray):
+            yield value.tobytes()
+
+
+def _names(code: CodeType) -> set[str]:
+    """The global names and attributes that some code uses, also in its inner functions."""
+    nested = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
+    return set(code.co_names).union(*nested)
 
 
 class _OptionalCache(caching.FunctionCache):

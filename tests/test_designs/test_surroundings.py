@@ -61,6 +61,45 @@ def test_a_damaged_cache_is_written_again(start, tmp_path, ending, damage):
     assert [start(), start()] == ["compiled", "loaded"]
 
 
+CALLER = """
+import callee
+from callee import STEP, stepped
+from designs.compiling import compiled
+
+@compiled
+def total(x):
+    return stepped(x) + STEP + callee.OTHER
+"""
+CALLEE = """
+from designs.compiling import {decorator}
+from constants import STEP, OTHER
+
+@{decorator}
+def stepped(x):
+    return {factor} * x
+"""
+
+
+@pytest.mark.parametrize("decorator", ["compiled", "inner"])
+def test_the_cache_follows_a_change_in_another_file(tmp_path, monkeypatch, decorator):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "caller.py").write_text(CALLER)
+
+    def start(factor, step, other):
+        (tmp_path / "callee.py").write_text(CALLEE.format(decorator=decorator, factor=factor))
+        (tmp_path / "constants.py").write_text(f"STEP = {step}\nOTHER = {other}")
+        for name in ("constants", "callee", "caller"):
+            spec = importlib.util.spec_from_file_location(name, tmp_path / f"{name}.py")
+            monkeypatch.setitem(sys.modules, name, module := importlib.util.module_from_spec(spec))
+            spec.loader.exec_module(module)
+        assert module.total(100) == 100 * factor + step + other
+        return "loaded" if module.total.stats.cache_hits else "compiled"
+
+    assert [start(1, 10, 1), start(1, 10, 1)] == ["compiled", "loaded"]
+    assert [start(2, 10, 1), start(2, 20, 1), start(2, 20, 2)] == ["compiled"] * 3
+
+
 def test_no_module_uses_numbas_own_cache():
     root = Path(designs.__file__).parents[1]
     sources = [*(root / "designs").rglob("*.py"), *(root / "optvb").rglob("*.py")]
