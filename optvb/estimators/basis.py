@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Floats
+from designs.arrays import Floats, Ints
 from designs.covariates import Covariates, as_table
 from designs.errors import InputError, counted, listing, show
 from designs.inputs import labels_of, match_labels
@@ -34,6 +34,8 @@ class Basis:
     loadings: Floats
     """Each regressor, a row, as a combination of the standardized `columns`."""
     columns: tuple[str, ...]
+    kinship: Floats | None = None
+    """The columns' correlations within each categorical covariate, and the identity elsewhere."""
 
     KNOWN: ClassVar[str] = "(design) "
     """How the names of the columns that the design brought begin. Those come first."""
@@ -49,8 +51,10 @@ class Basis:
             for j in range(term.values.shape[1])
         ]
         rows = [term.values.T for term in known]
+        sources = list(range(-len(names), 0))
         if covariates is not None:
-            given, values = _encoded(_covered_rows(covariates, estimand, n))
+            given, values, origins = _encoded(_covered_rows(covariates, estimand, n))
+            sources += origins
             names += given
             rows.append(values)
         X = np.vstack(rows)
@@ -68,7 +72,17 @@ class Basis:
         X /= X.std(axis=1, keepdims=True)
         loadings = _orthonormal(np.linalg.qr(X.T, mode="r") / np.sqrt(X.shape[1]), names)
         values = loadings @ X
-        return cls(values - values.mean(axis=1, keepdims=True), loadings, tuple(names))
+        values -= values.mean(axis=1, keepdims=True)
+        return cls(values, loadings, tuple(names), _kinship(X, np.array(sources)[varies]))
+
+    @property
+    def metric(self) -> Floats:
+        """The size of some slopes as a quadratic form: the variances of the covariates' parts.
+
+        A categorical covariate is one part, so the size does not depend on its reference category.
+        """
+        related = self.loadings if self.kinship is None else self.loadings @ self.kinship
+        return related @ self.loadings.T
 
     @property
     def given(self) -> tuple[str, ...]:
@@ -95,10 +109,11 @@ def _covered_rows(covariates: Any, estimand: Estimand, n: int) -> pd.DataFrame:
     return (table if labels is None else table.set_axis(labels)).iloc[estimand.units]
 
 
-def _encoded(table: pd.DataFrame) -> tuple[list[str], Floats]:
-    """Columns by units. A categorical column's first value is its reference."""
+def _encoded(table: pd.DataFrame) -> tuple[list[str], Floats, list[int]]:
+    """Names, columns by units, and their covariates. The first category is the reference."""
     names, rows = [], []
-    for name, column in table.items():
+    sources = []
+    for position, (name, column) in enumerate(table.items()):
         if column.dtype.kind == "O":
             require_memory(
                 64.0 * len(column) * (count := column.nunique()),
@@ -109,7 +124,14 @@ def _encoded(table: pd.DataFrame) -> tuple[list[str], Floats]:
         start = int(len(parsed.names) > 1)
         names += parsed.names[start:]
         rows.append(parsed.values.T[start:])
-    return names, np.vstack(rows)
+        sources += [position] * len(rows[-1])
+    return names, np.vstack(rows), sources
+
+
+def _kinship(X: Floats, sources: Ints) -> Floats | None:
+    """The correlations of standardized columns that have one source, if any two have."""
+    related = sources[:, None] == sources
+    return related * (X @ X.T) / X.shape[1] if related.sum() > len(sources) else None
 
 
 def _orthonormal(R: Floats, names: list[str]) -> Floats:

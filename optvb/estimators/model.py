@@ -57,8 +57,7 @@ class WorkingModel(Linearizable):
         if self.basis is None:
             return None
         rows, users = self.slopes(levels)
-        loadings = self.basis.loadings[rows]
-        return (loadings @ loadings.T) * (1.0 * users @ users.T)
+        return self.basis.metric[np.ix_(rows, rows)] * (1.0 * users @ users.T)
 
     def regressors(self, estimand: Estimand, entries: Ints) -> Floats:
         """Coefficients by entries: the intercepts, then the slopes."""

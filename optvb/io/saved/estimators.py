@@ -38,9 +38,13 @@ def _model_fields(estimator: WorkingModel) -> Fields:
         "name": estimator.name,
         "shared": estimator.shared,
         "weighting": estimator.weighting,
-        "covariates": basis
-        and {"regressors": basis.values, "loadings": basis.loadings, "columns": basis.columns},
+        "covariates": basis and _basis_fields(basis),
     }
+
+
+def _basis_fields(basis: Basis) -> Fields:
+    fields = {"regressors": basis.values, "loadings": basis.loadings, "columns": basis.columns}
+    return fields if basis.kinship is None else fields | {"kinship": basis.kinship}
 
 
 def _model(record: Record, estimand: Estimand) -> Fields:
@@ -57,7 +61,9 @@ def _model(record: Record, estimand: Estimand) -> Fields:
 def _basis(record: Record, estimand: Estimand) -> Basis:
     values = record.floats("regressors", None, len(estimand.units))
     columns = tuple(record.items("columns", str))
-    return Basis(values, record.floats("loadings", len(values), len(columns)), columns)
+    loadings = record.floats("loadings", len(values), len(columns))
+    kinship = record.optional("kinship", record.floats, len(columns), len(columns))
+    return Basis(values, loadings, columns, kinship)
 
 
 def _regression_fields(estimator: Regression, *_: object) -> Fields:
