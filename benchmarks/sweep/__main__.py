@@ -33,6 +33,7 @@ def arguments() -> argparse.Namespace:
     add("--most", type=int, default=Effort.most, help="assignments for a doubtful cell")
     add("--cache", type=Path, default=ROOT / "build" / "sweep.jsonl")
     add("--stale", action="store_true", help="reuse cached cells though the code has changed")
+    add("--cached", action="store_true", help="run nothing, and use only the cached cells")
     add("--quiet", action="store_true", help="print only the cells that fail or stay doubtful")
     add(
         "--write",
@@ -84,6 +85,8 @@ def main() -> bool:
     ]
     if not cells:
         sys.exit("No cell matches. For a population such as normal-5, raise --seeds.")
+    planned = len(cells)
+    cells = [cell for cell in cells if not options.cached or cache.get(cell)]
     rows = []
     for cell in cells:
         if (figures := cache.get(cell)) is None:
@@ -95,7 +98,7 @@ def main() -> bool:
     table = pd.DataFrame(rows)
     print(", ".join(f"{count} {name}" for name, count in table.verdict.value_counts().items()))
     if options.write:
-        summary.write(summary.tables(table))
+        summary.write(summary.tables(table, planned))
     return not any(map(is_new_failure, cells, rows))
 
 

@@ -18,14 +18,14 @@ Table = list[list[str]]
 _COVERAGE = ["cells", "warned", "coverage", "lowest"]
 
 
-def tables(cells: pd.DataFrame) -> dict[str, Table]:
-    """From a row for each cell, with its name's parts and its figures."""
+def tables(cells: pd.DataFrame, planned: int) -> dict[str, Table]:
+    """From a row for each cell, with its name's parts and its figures, of so many planned."""
     cells = cells.assign(family=cells.population.str.split("-").str[0])
     answered = cells[cells.verdict != "refused"]
     judged = answered[answered.family.isin(JUDGED)]
     biases = answered[answered.family == "bias"]
     return {
-        "totals": _totals(cells, judged),
+        "totals": _totals(cells, judged, planned),
         "experiments": _by_experiment(judged, biases),
         "estimators": _by_estimator(judged, biases),
         "questions": [["question", *_COVERAGE], *_by(judged, "question")],
@@ -71,12 +71,22 @@ def _by(judged: pd.DataFrame, part: str) -> Table:
     return [[f"`{name}`", *_coverage(own)] for name, own in judged.groupby(part, sort=False)]
 
 
-def _totals(cells: pd.DataFrame, judged: pd.DataFrame) -> Table:
+def _totals(cells: pd.DataFrame, judged: pd.DataFrame, planned: int) -> Table:
     verdicts = judged.verdict.value_counts()
     counts = [len(judged), *(verdicts.get(x, 0) for x in ("warned", "covers", "doubtful", "fails"))]
     return [
-        ["cells", "warned", "cover", "doubtful", "fail", "assignments", "CPU minutes"],
         [
+            "cells run",
+            "judged",
+            "warned",
+            "cover",
+            "doubtful",
+            "fail",
+            "assignments",
+            "CPU minutes",
+        ],
+        [
+            f"{len(cells):,} of {planned:,}",
             *(f"{count:,}" for count in counts),
             f"{cells.draws.sum():,.0f}",
             f"{cells.seconds.sum() / 60:.0f}",
