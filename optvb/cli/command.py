@@ -62,9 +62,9 @@ def _as_flag(name: str, command: str) -> click.Option:
         metavar=row.value.metavar,
         multiple=row.value.repeats,
         nargs=row.value.words,
-        required=name == "outcome",
+        required=(name, command) == ("outcome", "analyze"),
         callback=partial(_read, row.value),
-        help=text + f"  [default: {row.default}]" * bool(row.default),
+        help=text + f"  [default: {row.default_for(command)}]" * bool(row.default),
     )
 
 

@@ -47,18 +47,19 @@ class Section:
 
 
 MAIN = Section("Options", "analyze")
-DESIGN = Section("Design", "assign bound analyze")
-ARMS = Section("Arms", "assign bound")
-ESTIMAND = Section("What to estimate", "bound analyze")
-QUESTIONS = Section("Further questions", "analyze")
-COVARIATES = Section("Covariates", "assign bound analyze")
-BOUNDING = Section("The bound", "bound analyze")
-SIMULATION = Section("Designs that need simulation", "bound analyze")
-TUNING = Section("Options of the methods", "assign")
-BIPARTITE = Section("Bipartite experiments", "assign analyze")
-WORKERS = Section("Workers", "bound analyze audit")
-READING = Section("Reading files", "assign bound analyze")
-OUTPUT = Section("Output", "assign bound")
+PLANNING = Section("What to plan for", "plan")
+DESIGN = Section("Design", "plan assign bound analyze")
+ARMS = Section("Arms", "plan assign bound")
+ESTIMAND = Section("What to estimate", "plan bound analyze")
+QUESTIONS = Section("Further questions", "plan analyze")
+COVARIATES = Section("Covariates", "plan assign bound analyze")
+BOUNDING = Section("The bound", "plan bound analyze")
+SIMULATION = Section("Designs that need simulation", "plan bound analyze")
+TUNING = Section("Options of the methods", "plan assign")
+BIPARTITE = Section("Bipartite experiments", "plan assign analyze")
+WORKERS = Section("Workers", "plan bound analyze audit")
+READING = Section("Reading files", "plan assign bound analyze")
+OUTPUT = Section("Output", "plan assign bound")
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,11 @@ class Option:
     commands: list[str]
     library: str | None
     """What the library's messages call it, as "keyword" or "keyword:value", if that differs."""
+    defaults: Mapping[str, Any]
+    """The commands that have a default of their own."""
+
+    def default_for(self, command: str) -> Any:
+        return self.defaults.get(command, self.default)
 
     def help_for(self, command: str) -> str:
         return self.help if isinstance(self.help, str) else self.help[command]
@@ -86,8 +92,10 @@ def _row(
     *,
     commands: str | None = None,
     library: str | None = None,
+    **defaults: Any,
 ) -> Any:
-    row = Option(default, section, value, help, (commands or section.commands).split(), library)
+    takers = (commands or section.commands).split()
+    row = Option(default, section, value, help, takers, library, defaults)
     return field(default=default, metadata={"row": row})
 
 
@@ -105,7 +113,16 @@ class TableRequest:
     progress: bool = True
     """These two are keywords of `optimize` that have no flag."""
 
-    outcome: tuple[str, ...] = _row((), MAIN, values.COLUMN_LIST, "Columns of outcomes.")
+    outcome: tuple[str, ...] = _row(
+        (),
+        MAIN,
+        values.COLUMN_LIST,
+        {
+            "analyze": "Columns of outcomes.",
+            "plan": "The columns that will hold the outcomes, to register them.",
+        },
+        commands="plan analyze",
+    )
     treatment: str | None = _row(
         None,
         MAIN,
@@ -116,33 +133,66 @@ class TableRequest:
     bound: Path | Held | None = _row(
         None, MAIN, FILE, "What optvb bound wrote, in place of a design and a question."
     )
-    confidence_level: float = _row(0.95, MAIN, FRACTION, "Level of the intervals.")
+    confidence_level: float = _row(
+        0.95, MAIN, FRACTION, "Level of the intervals.", commands="plan analyze"
+    )
     adjust: str | None = _row(
-        None, MAIN, choice("holm bonferroni bh by"), "Allow for several outcomes or contrasts."
+        None,
+        MAIN,
+        choice("holm bonferroni bh by"),
+        "Allow for several outcomes or contrasts.",
+        commands="plan analyze",
     )
     method: str | None = _row(
         None,
         MAIN,
         choice(" ".join(name for name, entry in DESIGNS.items() if entry.options)),
-        f"The design. By default it is exposure with {option('edges')}, two-stage with "
-        f"{option('group')}, switchback with {option('length')}, bernoulli with "
-        f"{option('p')}, blocked with {option('block')}, and otherwise complete.",
-        commands="assign",
+        {
+            "plan": "The design, if it is not to be searched for.",
+            "assign": f"The design. By default it is exposure with {option('edges')}, "
+            f"two-stage with {option('group')}, switchback with {option('length')}, bernoulli with "
+            f"{option('p')}, blocked with {option('block')}, and otherwise complete.",
+        },
+        commands="plan assign",
     )
     seed: int | None = _row(
         None,
         MAIN,
         values.WHOLE,
         {
+            "plan": "Seed of the search, which is not that of the assignment; 0 by default.",
             "assign": "Seed of the design and the draw. By default one is drawn and recorded.",
             "bound": "Seed for a design that needs simulation; 0 by default.",
             "analyze": "Seed for a design that needs simulation; 0 by default.",
         },
-        commands="assign bound analyze",
+        commands="plan assign bound analyze",
         library="rng",
     )
     fail_on_invalid: bool = _row(
         False, MAIN, SWITCH, "Exit with status 1 if any case is invalid.", commands="audit"
+    )
+
+    effect: float | None = _row(
+        None, PLANNING, NUMBER, "An effect to detect. The plan then says what size it needs."
+    )
+    power: float = _row(0.8, PLANNING, FRACTION, "The chance with which to detect an effect.")
+    sd: float = _row(1.0, PLANNING, POSITIVE, "Standard deviation of the outcome.")
+    correlation: float = _row(
+        0.0,
+        PLANNING,
+        NUMBER,
+        "Of the outcomes of two units of one cluster or group, of two neighbours, or of "
+        "consecutive periods.",
+    )
+    r2: float = _row(
+        0.0, PLANNING, NUMBER, "Share of the outcome's variance that the covariates explain."
+    )
+    baseline: str | None = _row(
+        None,
+        PLANNING,
+        COLUMN,
+        f"Column of past outcomes. It gives {option('sd')} and {option('correlation')}, and is "
+        "a covariate.",
     )
 
     design: Path | Held | None = _row(
@@ -278,6 +328,7 @@ class TableRequest:
         f"horvitz_thompson or difference_in_means. With {option('covariates')}: lin, ols, "
         "wls, greg, completely_imputed, missing_imputed, qmle, no_harm, opt or opt_i; add "
         "_logistic to the last four for a logistic model.",
+        plan="adjusted",
     )
 
     by: str | None = _row(
@@ -431,7 +482,7 @@ class TableRequest:
         READING,
         NAME,
         "Code page of files that are not Unicode, such as cp1251.",
-        commands="assign bound analyze audit",
+        commands="plan assign bound analyze audit",
     )
     sheet: str | None = _row(
         None, READING, NAME, "Sheet of a workbook, where several could be meant."
@@ -443,11 +494,12 @@ class TableRequest:
         OUTPUT,
         NEW_PATH,
         {
+            "plan": "Where to save the plan, for optvb assign and optvb analyze.",
             "assign": "Where to write the arms; UNITS-assignment.csv by default.",
             "bound": "Where to save the bound; UNITS.bound by default.",
             "audit": "Folder for the reports; STUDY-audit by default.",
         },
-        commands="assign bound audit",
+        commands="plan assign bound audit",
     )
     record: Path | None = _row(
         None,
@@ -458,7 +510,7 @@ class TableRequest:
     )
     force: bool = _row(False, OUTPUT, SWITCH, "Replace files that exist.")
     json: bool = _row(
-        False, OUTPUT, SWITCH, "Print one JSON object.", commands="assign bound analyze"
+        False, OUTPUT, SWITCH, "Print one JSON object.", commands="plan assign bound analyze"
     )
 
     def arguments(self, *names: str) -> dict[str, Any]:

@@ -87,7 +87,7 @@ _SEVERAL = "str or list of str"
 
 SWITCH = Value(bool, "", "bool")
 NAME = Value(str, "NAME")
-NAMES = Value(str, "A,B,...", repeats=True)
+NAMES = Value(str, "A,B,...", "list", repeats=True)
 CONTRASTS = Value(str, "A B", "pair, mapping or list of those", repeats=True, words=2)
 COLUMN = Value(str, "COL")
 COLUMNS = Value(str, "COL,COL", _SEVERAL, repeats=True)

@@ -5,14 +5,21 @@ import json
 from designs.messages import Mention, Message, option
 from optvb.display.shell import quoted
 from optvb.tabular import values
-from optvb.tabular.options import OPTIONS
+from optvb.tabular.options import OPTIONS, OUTPUT
 
 _FROM_LIBRARY = {row.library: name for name, row in OPTIONS.items() if row.library}
-KEYWORDS = {
-    name: {"seed": "rng", "jobs": "n_jobs"}.get(name, name)
-    for name, row in OPTIONS.items()
-    if "analyze" in row.commands and name != "json"
-}
+
+
+def keywords_of(command: str) -> dict[str, str]:
+    """The keyword of a command's Python function for each option that it takes."""
+    return {
+        name: {"seed": "rng", "jobs": "n_jobs"}.get(name, name)
+        for name, row in OPTIONS.items()
+        if command in row.commands and row.section != OUTPUT
+    }
+
+
+KEYWORDS = keywords_of("analyze")
 """The keyword of `effects` for each option that it takes."""
 
 
@@ -43,14 +50,15 @@ def as_flags(text: str, command: str) -> str:
     return text + " (Options written with = are in the Python API.)" * ("=" in "".join(lacking))
 
 
-def as_keywords(text: str) -> Message:
-    """A message for a user of `effects`."""
+def as_keywords(text: str, command: str = "analyze") -> Message:
+    """A message for a user of a command's Python function, which for "analyze" is `effects`."""
+    keywords = keywords_of(command)
 
     def spell(mention: Mention) -> str:
         name, value = _in_table(mention)
-        if name not in KEYWORDS:
+        if name not in keywords:
             return option(mention.name, mention.value, mention.python)  # type: ignore[arg-type]
-        keyword, kind = KEYWORDS[name], OPTIONS[name].value
+        keyword, kind = keywords[name], OPTIONS[name].value
         if value is None or value == "FILE":
             return option(keyword, True if kind == values.SWITCH else None)
         python = None
