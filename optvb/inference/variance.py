@@ -60,6 +60,30 @@ def residual_form(Q: Form | Forms, fit: Fit, experiment: Experiment, draws: Draw
     (in two stages, within each arm of a group). Where leverages are uneven, Q is first stretched in
     both eᵀQe and K.
     """
+    found = residual_correction(Q, fit, experiment, draws)
+    return Variance(quadratic_form(found.Q, fit.residuals) * found.total / found.trace, found.df)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The parts of `residual_form` that planning needs too, since no outcome enters them."""
+
+    Q: Form | Forms
+    """Stretched, where leverages are uneven."""
+    K: "Residualized"
+    """Without the fit's crossed terms, which leave the share `kept` of its trace."""
+    kept: Floats | float
+    total: Floats
+    """tr(QΦ)."""
+    trace: Floats
+    """tr(KΦ), or NaN where the residuals carry no information."""
+    df: Floats
+
+
+def residual_correction(
+    Q: Form | Forms, fit: Fit, experiment: Experiment, draws: Draws
+) -> Correction:
+    """The traces and the degrees of freedom that `residual_form` describes."""
     units = experiment.estimand.units[draws.covered]
     members = None
     if experiment.clusters is not None:
@@ -71,7 +95,7 @@ def residual_form(Q: Form | Forms, fit: Fit, experiment: Experiment, draws: Draw
     elif fit.absorbed is not None:
         swept = _swept(Q, fit.absorbed)
     W = (swept @ fit.X.mT).mT
-    K = _Residualized(swept, fit.H, W - (W @ fit.X.mT) @ fit.H / 2, fit.weights)
+    whole = K = Residualized(swept, fit.H, W - (W @ fit.X.mT) @ fit.H / 2, fit.weights)
     if members is None:
         members = sparse.eye_array(len(units), format="csr") if fit.crossed else None
         diagonal = plain.diagonal()
@@ -86,11 +110,13 @@ def residual_form(Q: Form | Forms, fit: Fit, experiment: Experiment, draws: Draw
         df = _among_clusters(K, df, len(experiment.estimand.levels))
     elif experiment.linked_blocks is not None:
         df = np.minimum(df, _among_blocks(K, fit, _members(experiment.linked_blocks[units])))
+    kept: Floats | float = 1.0
     for factor in fit.crossed:
         left = 1 - _absorbed_trace(plain, factor, members) / np.where(informative, total, np.nan)
+        kept = kept * left
         trace = trace * left
         df = np.maximum(df * left, 1)
-    return Variance(quadratic_form(Q, fit.residuals) * total / trace, df)
+    return Correction(Q, whole, kept, total, trace, df)
 
 
 def _stretch(fit: Fit, members: sparse.csr_array | None) -> Floats:
@@ -130,7 +156,7 @@ def _swept(Q: Form, absorbed: Absorbed) -> Form:
 
 
 @dataclass(frozen=True)
-class _Residualized:
+class Residualized:
     """K = Q − WᵀH − HᵀW, whose traces need only thin products, and the estimator's weights."""
 
     Q: Form | Forms
@@ -138,10 +164,13 @@ class _Residualized:
     W: Floats
     weights: Floats
 
-    def summed(self, C: sparse.csr_array) -> "_Residualized":
+    def __matmul__(self, right: Floats) -> Floats:
+        return self.Q @ right - self.W.mT @ (self.H @ right) - self.H.mT @ (self.W @ right)
+
+    def summed(self, C: sparse.csr_array) -> "Residualized":
         """CᵀKC, whose traces are those of KΦ for Φ = CCᵀ."""
         rows = (totals_by(M, C) for M in (self.H, self.W, self.weights))
-        return _Residualized(self.Q.collapsed(C), *rows)
+        return Residualized(self.Q.collapsed(C), *rows)
 
     @cached_property
     def trace(self) -> Floats:
@@ -155,7 +184,7 @@ class _Residualized:
         return self.Q.squared_norm() - 4 * _inner(W, (self.Q @ H.mT).mT) + 2 * low_rank
 
 
-def _among_clusters(K: _Residualized, df: Floats, levels: int) -> Floats:
+def _among_clusters(K: Residualized, df: Floats, levels: int) -> Floats:
     """Few degrees of freedom among clusters are calibrated to the estimator's weights."""
     df, few = np.array(df), df < _NEARLY_NORMAL
     if K.weights.shape[-1] <= _MOST_CALIBRATED and few.any():
@@ -166,7 +195,7 @@ def _among_clusters(K: _Residualized, df: Floats, levels: int) -> Floats:
     return df
 
 
-def _among_blocks(K: _Residualized, fit: Fit, C: sparse.csr_array) -> Floats:
+def _among_blocks(K: Residualized, fit: Fit, C: sparse.csr_array) -> Floats:
     """The degrees of freedom if outcomes have a block effect, of the size that residuals show.
 
     Under interference a block's exposure counts vary, so its effect does not cancel, and adds a
