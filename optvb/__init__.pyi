@@ -35,6 +35,7 @@ from .inference.result import Result
 from .io.audits import write_audits
 from .io.record import load_design
 from .planning.diagnosis import diagnose
+from .planning.power import power
 from .planning.simulation import simulate
 from .problem.problem import Problem
 from .tabular.effects import effects
@@ -85,6 +86,7 @@ __all__ = [
     "neyman",
     "optimize",
     "plots",
+    "power",
     "randomization_test",
     "simulate",
     "to_latex",
