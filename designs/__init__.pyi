@@ -13,6 +13,7 @@ from .classical.fixed import Blocked, Complete, Paired
 from .classical.observed import from_assignment
 from .classical.switchbacks import switchback
 from .classical.two_stage import TwoStage
+from .clustering import graph_clusters
 from .conformance import check_design
 from .design import Design
 from .errors import ImpossibleAssignmentError, InputError, TooLargeError, WorkerError
@@ -58,6 +59,7 @@ __all__ = [
     "covariate_blocks",
     "exposure_probabilities",
     "from_assignment",
+    "graph_clusters",
     "optimal_pairs",
     "switchback",
 ]

@@ -42,15 +42,14 @@ def neighborhoods(rows: Ints, columns: Ints, size: int) -> Ints:
 
 def _cut(graph: sparse.csr_array, size: int) -> Ints:
     """By METIS where it is installed, and otherwise by merging neighbours."""
-    try:
-        import pymetis
-    except ImportError:
-        from optvb.solvers.merging import merged_parts
+    # These load numba, which small problems do without.
+    from designs.cutting import metis_parts
+    from optvb.solvers.merging import merged_parts
 
+    parts = metis_parts(graph, -(-graph.shape[0] // size), seed=0)
+    if parts is None:
         return merged_parts(graph, size * 5 // 4)  # few parts reach their limit
-    count = -(-graph.shape[0] // size)
-    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-    return np.asarray(pymetis.part_graph(count, adjacency, options=pymetis.Options(seed=0))[1])
+    return parts
 
 
 def _halved(group: Ints, rows: Ints, columns: Ints) -> Iterator[Ints]:
