@@ -50,8 +50,10 @@ def read_periods(column: pd.Series) -> pd.Series:
     """Integers, or times. Times with offsets from UTC get a zone that has those offsets."""
     import pyarrow as pa
 
-    with suppress(pa.ArrowInvalid):  # the common case, quickly
-        return pa.array(column).cast(pa.timestamp("us")).to_pandas().set_axis(column.index)
+    for zone in (None, "UTC"):  # the common cases, quickly
+        with suppress(pa.ArrowInvalid):
+            times = pa.array(column).cast(pa.timestamp("us", zone)).to_pandas()
+            return (_in_own_zone(times, column) if zone else times).set_axis(column.index)
     codes, distinct = pd.factorize(column)
     try:
         periods = _read_distinct(pd.Series(distinct))
@@ -136,7 +138,9 @@ def _in_own_zone(instants: pd.Series, text: pd.Series) -> pd.Series:
     Days and the time of day follow the clock, so it must not be lost. Zones that fit the text all
     show the same clock, and the first of them serves.
     """
-    codes, written = pd.factorize(text.str.replace(r"^.*([Z+-][0-9:]*)$", r"\1", regex=True))
+    codes, endings = pd.factorize(text.str.slice(-len("+00:00:00")))
+    kinds, written = pd.factorize(endings.str.replace(r"^.*([Z+-][0-9:]*)$", r"\1", regex=True))
+    codes = kinds[codes]
     offsets = pd.to_timedelta([pd.Timestamp(f"2000-01-01 00:00{z}").utcoffset() for z in written])
     if offsets.nunique() == 1:
         return instants.dt.tz_convert(datetime.timezone(offsets[0].to_pytimedelta()))
