@@ -3,6 +3,7 @@
 A block's level is such a term, and so are the waves of a series' own daily cycle.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,9 +13,7 @@ from scipy import sparse
 from designs.arrays import Floats, Ints, one_hot
 
 _SINGULAR = 1e-10
-_SETTLED = 1e-22
-"""The squared size, relative to the rows', of what may be left of a crossed factor."""
-_MOST_STEPS = 500
+_DENSE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,11 @@ class Absorbed:
         """Entries by groups."""
         return one_hot(self.groups)
 
+    @cached_property
+    def columns(self) -> sparse.csr_array:
+        """C."""
+        return self.spread(self.terms)
+
     def spread(self, rows: Floats) -> sparse.csr_array:
         """C from `terms`, or U from one assignment's `shares`."""
         count, size = rows.shape
@@ -74,28 +78,38 @@ class Absorbed:
         return totals_by(rows * self.shares[:, k, None], self.members)[..., self.groups]
 
 
-def centred_on_both(rows: Floats, first: Absorbed, second: Absorbed, masses: Floats) -> Floats:
-    """The residuals of least squares on two crossed factors, by conjugate gradients.
+def crossing(first: Absorbed, second: Absorbed, masses: Floats) -> Callable[[Floats], Floats]:
+    """What takes two crossed factors out of assignments by rows by entries, by least squares.
 
-    SciPy's solver would take the assignments and the rows one at a time.
+    The factor with more columns is taken out within its groups. That leaves a small dense system
+    for the other factor's coefficients.
     """
+    small, large = sorted((first, second), key=lambda factor: factor.columns.shape[1])
+    C = small.columns
+    solved = []
+    for k, weights in enumerate(masses):
+        U = large.spread(large.shares[k]).T
+        weighted = small.spread(small.terms * weights).T
+        shared = weighted @ large.columns
+        passed = U @ C
+        if shared.nnz > _DENSE_SHARE * np.prod(shared.shape):
+            passed = passed.toarray()
+            shared = shared.toarray()
+        gram = (weighted @ C).toarray()
+        values, vectors = np.linalg.eigh(gram - shared @ passed)
+        values[values <= _SINGULAR * gram.max()] = np.inf  # what the two factors have in common
+        solved.append((U, weighted, passed, vectors / values @ vectors.T))
 
-    def inner(left: Floats, right: Floats) -> Floats:
-        return np.vecdot(left * masses[:, None], right)[..., None]
+    def centred(rows: Floats) -> Floats:
+        left = np.empty((len(masses), *rows.shape[1:]))
+        for k, (U, weighted, passed, inverse) in enumerate(solved):
+            columns = rows[k % len(rows)].T
+            columns = columns - large.columns @ (U @ columns)
+            coefficients = inverse @ (weighted @ columns)
+            left[k] = (columns - C @ coefficients + large.columns @ (passed @ coefficients)).T
+        return left
 
-    left = first.centred(rows)
-    enough = _SETTLED * inner(left, left)
-    direction = np.zeros_like(left)
-    before = np.ones_like(enough)
-    for _ in range(_MOST_STEPS):
-        explained = left - second.centred(left)
-        size = inner(explained, explained)
-        if not (going := size > enough).any():
-            break
-        direction = first.centred(explained) + size / before * direction
-        left -= going * size / np.where(going, inner(direction, direction), 1) * direction
-        before = np.where(going, size, np.inf)
-    return left
+    return centred
 
 
 def totals_by(rows: Floats, members: sparse.csr_array) -> Floats:

@@ -21,7 +21,7 @@ from designs.arrays import Bools, Floats, Ints, one_hot
 from designs.inputs import joint_codes
 from designs.memory import require_memory
 from designs.messages import option
-from optvb.estimators.absorbed import Absorbed, centred_on_both, group_totals, totals_by
+from optvb.estimators.absorbed import Absorbed, crossing, group_totals, totals_by
 from optvb.estimators.base import Draws, Fit, Precision
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.model import slope_inverse
@@ -137,7 +137,7 @@ class DesignAdjusted(Regression):
         if self.groups is None:
             return super().smoother(draws)
         found = self._within_blocks(draws)
-        columns = [each.spread(each.terms).T for each in (found.absorbed, *found.crossed)]
+        columns = [each.columns.T for each in (found.absorbed, *found.crossed)]
         count = sum(rows.shape[0] for rows in columns)
         require_memory(
             56.0 * draws.seen.size * count,
@@ -179,15 +179,15 @@ class DesignAdjusted(Regression):
         if self.cycles is not None:
             own = Absorbed.fitted(groups, masses, self.cycles[:, draws.covered])
             crossed.append(own.without_levels())
+        without_terms = own.centred
         if self.times is not None:
             crossed.append(Absorbed.fitted(self.times[draws.covered], masses))
+            without_terms = crossing(own, crossed[-1], masses)
 
         def centred(rows: Floats) -> Floats:
             if self.loose is not None:
                 rows = rows - np.vecdot(rows, masses[:, None])[..., None]
-            if self.times is None:
-                return own.centred(rows)
-            return centred_on_both(rows, own, crossed[-1], masses)
+            return without_terms(rows)
 
         coefficients = estimand.coefficients[draws.blocks]
         weights = coefficients * stray

@@ -23,11 +23,6 @@ _CHUNK_ENTRIES = 2**17
 _CHUNK_CELLS = 2**21
 
 
-class _Forms(Forms):
-    def scaled(self, factors: Floats) -> Forms:
-        return replace(self, scale=self.scale * factors)
-
-
 @dataclass(frozen=True)
 class Trials:
     """A problem's estimator at the stacked potential outcomes θ."""
@@ -55,7 +50,7 @@ class Trials:
         forms = None
         if order <= _LARGEST_DENSE and absorbed <= _MOST_SPELT_OUT:
             Q = self.bound.quadratic_form(np.ones(order, dtype=bool)).toarray()
-            forms = _Forms(Q, Q**2, np.ones(order))
+            forms = Forms(Q, Q**2, np.ones(order))
         chunks = np.split(assignments, range(step, len(assignments), step))
         return np.vstack([self._chunk(chunk, forms, level) for chunk in chunks])
 
