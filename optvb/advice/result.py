@@ -66,13 +66,6 @@ def level_dominates(data: Observation, Q: Form, found: Uncertainty, result: Resu
         )
 
 
-@RESULT.check("fit")
-def fit(data: Observation, Q: Form, found: Uncertainty, result: Result) -> Advice:
-    """The estimator itself warns of whatever makes its fit untrustworthy."""
-    data.estimator.review(data.draws, data.outcomes[None])
-    yield from ()
-
-
 @RESULT.check("negative_variance")
 def negative_variance(data: Observation, Q: Form, found: Uncertainty, result: Result) -> Advice:
     if not found.raw >= 0:

@@ -22,7 +22,7 @@ from designs.inputs import joint_codes
 from designs.memory import require_memory
 from designs.messages import option
 from optvb.estimators.absorbed import Absorbed, crossing, group_totals, totals_by
-from optvb.estimators.base import Draws, Fit, Precision
+from optvb.estimators.base import Draws, Fit, Flaws, Precision
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.model import slope_inverse
 from optvb.estimators.regression import Regression
@@ -149,19 +149,18 @@ class DesignAdjusted(Regression):
         masses = self._masses(draws)[1]
         return found.weights, Z, _least_squares(Z[None], masses / len(draws.indicators), None)
 
-    def review(self, draws: Draws, y: Floats) -> None:
+    def diagnostics(self, draws: Draws, y: Floats) -> Flaws:
         if self.groups is None or self.basis is None:
-            return super().review(draws, y)
+            return super().diagnostics(draws, y)
         estimand, levels = draws.estimand, len(draws.estimand.levels)
         found = self._within_blocks(draws)
         # A covariate that the blocks determine loses its slope too, but that does no harm.
         slopes = self.regressors(estimand, draws.entries)[levels:]
         unmet = self._wanted(estimand) - slopes @ found.weights[0]
-        if np.abs(unmet).max(initial=0) > _UNMET * np.abs(estimand.coefficients).max():
-            self.review_lost(draws, unmet[None])
+        is_lost = np.abs(unmet).max(initial=0) > _UNMET * np.abs(estimand.coefficients).max()
         own = found.absorbed.shares[0, 0]
         leverage = own + np.einsum("ij,ij->j", found.X[0], found.H[0])
-        return self.review_leverage(draws, np.where(own < 1, leverage, 0))
+        return Flaws(unmet[None][: int(is_lost)], np.where(own < 1, leverage, 0))
 
     def _within_blocks(self, draws: Draws) -> _Solution:
         """By partialling out the absorbed terms, then the exposures."""

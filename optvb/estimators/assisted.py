@@ -5,17 +5,16 @@ minimize that over a family of predictions, with θ estimated by f₀ + (y − f
 entries and f₀ elsewhere, for the QMLE fit f₀.
 """
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from scipy.special import expit
 
 from designs.arrays import Floats, Ints
-from designs.errors import InputError, listing, show
+from designs.errors import InputError, show
 from designs.inputs import as_choice
 from designs.messages import option
-from optvb.errors import warn
-from optvb.estimators.base import Draws, Fit, Precision
+from optvb.estimators.base import Draws, Fit, Flaws, Precision
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.logistic import logistic
 from optvb.estimators.model import WorkingModel, gram, inverse
@@ -119,32 +118,13 @@ class Assisted(WorkingModel):
             H=H,
         ).without_rounding(y)
 
-    def review(self, draws: Draws, y: Floats) -> None:
-        super().review(draws, y)
+    def diagnostics(self, draws: Draws, y: Floats) -> Flaws:
+        flaws = super().diagnostics(draws, y)
         if self.model != "logistic":
-            return
+            return flaws
         estimand, levels = draws.estimand, len(draws.estimand.levels)
         Z, masses = self.regressors(estimand, draws.entries), self.masses(draws.chances)
-        divergence = logistic(Z, y, draws.seen * masses, levels)[2]
-        if not divergence.any():
-            return
-        alike = [
-            level
-            for level, own in zip(estimand.contrast, draws.indicators, strict=True)
-            if not np.ptp(y[0, own])
-        ]
-        cause = (
-            f"all outcomes of exposure {listing(alike)} are the same"
-            if alike or self.basis is None
-            else f"within {self.culprits(estimand, divergence[:, levels:])} enough to predict some "
-            "outcomes perfectly"
-        )
-        warn(
-            f"The logistic model meets separation: {cause}. Its likelihood has no maximum, so a "
-            "ridge keeps the coefficients finite. The standard error may be too small. Use fewer "
-            f"covariates, or {option('model', 'linear')}.",
-            kind="separation",
-        )
+        return replace(flaws, divergence=logistic(Z, y, draws.seen * masses, levels)[2])
 
     def _pilot(self, draws: Draws, y: Floats, Z: Floats) -> tuple[Floats, Floats]:
         """The QMLE coefficients, and their derivative in the outcomes."""

@@ -135,6 +135,17 @@ class Fit:
         return replace(self, X=X, H=np.hstack([self.H, means]), absorbed=None)
 
 
+@dataclass(frozen=True)
+class Flaws:
+    """Diagnostics of a working model's fit to one assignment."""
+
+    lost: Floats
+    """Combinations of slopes, one a row, that the data cannot fit."""
+    leverage: Floats
+    divergence: Floats | None = None
+    """The way in which a logistic model's coefficients diverge, which is zero if they do not."""
+
+
 class Precision(Protocol):
     """What a problem tells the estimators that tune themselves to the design."""
 
@@ -224,17 +235,22 @@ class Estimator(ABC):
         """
         raise NotImplementedError
 
-    def review(self, draws: Draws, y: Floats) -> None:
-        """Warn of whatever makes the fit to one assignment untrustworthy.
+    def diagnostics(self, draws: Draws, y: Floats) -> Flaws | None:
+        """Measure what may make a fit to one assignment untrustworthy, for the advice to judge.
 
         Parameters
         ----------
         draws : Draws
-            Which potential outcomes each assignment shows.
+            The entries that the assignment shows.
         y : numpy.ndarray
-            Assignments by entries of `draws`: the outcomes, and zero where unseen.
+            Their outcomes, in one row.
+
+        Returns
+        -------
+        Flaws or None
+            None if no working model is fitted.
         """
-        return
+        return None
 
     @property
     def has_residuals(self) -> bool:

@@ -6,16 +6,14 @@ from typing import Self
 import numpy as np
 
 from designs.arrays import Bools, Floats, Ints
-from designs.errors import counted, listing, show
+from designs.errors import listing, show
 from designs.memory import require_memory
 from designs.messages import option
-from optvb.errors import warn
-from optvb.estimators.base import Draws, Linearizable
+from optvb.estimators.base import Draws, Flaws, Linearizable
 from optvb.estimators.basis import Basis
 from optvb.estimators.estimand import Estimand
 
 _SINGULAR = 1e-11
-_HIGH_LEVERAGE = 0.99
 _COPIES = 7
 """About how many arrays of the regressors' size are alive on the way to an interval."""
 _TABLE_CELLS = 2**23
@@ -81,53 +79,15 @@ class WorkingModel(Linearizable):
             return np.ones_like(chances)
         return 1 / chances - (self.weighting == "odds")
 
-    def review(self, draws: Draws, y: Floats) -> None:
+    def diagnostics(self, draws: Draws, y: Floats) -> Flaws:
         if self.basis is None:
-            return
+            return Flaws(np.zeros((0, 0)), np.zeros(len(draws.entries)))
         estimand, levels = draws.estimand, len(draws.estimand.levels)
         Z, masses = self.regressors(estimand, draws.entries), self.masses(draws.chances)
         G = gram(Z, draws.seen * masses)
         values, vectors, _ = _slope_spectrum(G, levels)
-        if (lost := vectors[0].T[np.isinf(values[0])]).size:
-            self.review_lost(draws, lost)
-        self.review_leverage(draws, masses * np.einsum("ij,ij->j", Z, inverse(G, levels)[0] @ Z))
-
-    def review_lost(self, draws: Draws, lost: Floats) -> None:
-        """Warn of combinations of slopes, one a row, that the data cannot fit."""
-        assert self.basis is not None
-        # The standardized columns, from the regressors that were made of them.
-        columns = np.linalg.pinv(self.basis.loadings) @ self.basis.values[:, draws.covered]
-        spread = np.max([np.ptp(columns[:, own], axis=1) for own in draws.indicators], axis=0)
-        determined = np.flatnonzero((spread < 1e-7) & (np.ptp(columns, axis=1) > 1e-5))
-        if determined.size:
-            names = listing([self.basis.columns[j] for j in determined])
-            warn(
-                f"Covariate {names} is collinear with the treatment: it is constant within each "
-                "exposure. It gets no slope, so the fit is that of the other covariates. Leave it "
-                "out, and use only what was fixed before the assignment.",
-                kind="treatment_covariate",
-            )
-            if len(lost) <= len(determined) * (1 if self.shared else len(draws.indicators)):
-                return
-        warn(
-            f"Within {self.culprits(draws.estimand, lost)} collinear or constant: "
-            "too few units are there, a category is absent there, or the treatment determines it. "
-            "Such a slope cannot be fitted and is set to zero, which can bias the estimate. Use "
-            "fewer covariates, or merge rare categories.",
-            kind="lost_slope",
-        )
-
-    def review_leverage(self, draws: Draws, leverage: Floats) -> None:
-        """Warn of the outcomes that the model fits exactly."""
-        estimand = draws.estimand
-        if (high := np.sort(draws.covered[leverage > _HIGH_LEVERAGE])).size:
-            warn(
-                f"The leverage is near one for {counted(len(high), 'unit')}: "
-                f"{estimand.names(high)}. The model fits such an outcome exactly, so the standard "
-                "error cannot see how it varies. Use fewer covariates, merge rare categories, or "
-                "transform extreme values.",
-                kind="high_leverage",
-            )
+        leverage = masses * np.einsum("ij,ij->j", Z, inverse(G, levels)[0] @ Z)
+        return Flaws(vectors[0].T[np.isinf(values[0])], leverage)
 
     def culprits(self, estimand: Estimand, slopes: Floats) -> str:
         """'exposure 1, covariate 'a' is', for the exposure that most bears these rows of slopes."""

@@ -19,6 +19,7 @@ from designs.errors import InputError
 from designs.messages import option
 from optvb.advice.adjusted import ADJUSTED
 from optvb.advice.data import OBSERVED
+from optvb.advice.fit import FIT
 from optvb.advice.hints import hint_to_adjust
 from optvb.advice.result import RESULT
 from optvb.advice.values import DIVISOR, OUTCOME, Column
@@ -179,6 +180,8 @@ class _Inquiry:
         )
         if self.question.is_plain and limits is narrow:
             result = replace(result, hint=hint_to_adjust(data, group.Q, result))
+        if flaws := data.estimator.diagnostics(data.draws, data.outcomes[None]):
+            FIT.review(data.estimator, data.draws, data.outcomes, flaws)
         RESULT.review(data, group.Q, found, result)
         DIVISOR.review(result)
         return _Solved(result, group, found, narrow, limits)
