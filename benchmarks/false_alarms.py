@@ -27,7 +27,7 @@ from optvb.bounds import bound
 from optvb.errors import collected_advice
 from optvb.tabular import analysis, review
 
-DRAWS = 1000
+DRAWS = 300
 ROWS = 1_000_000
 EXAMPLES = Path(__file__).parent.parent / "examples"
 HOURS = {"period": "hour", "series": "city", "length": 4, "carryover": 1}

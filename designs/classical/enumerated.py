@@ -8,6 +8,7 @@ import pandas as pd
 from designs.arrays import Floats, Ints
 from designs.design import Design
 from designs.errors import InputError, counted
+from designs.frames import as_array
 from designs.inputs import as_arms, as_column, as_floats, labels_of
 
 
@@ -33,7 +34,9 @@ class Enumerated(Design):
     def __init__(self, assignments: Any, probabilities: Any = None) -> None:
         labels = assignments.columns if isinstance(assignments, pd.DataFrame) else None
         try:
-            table = np.asarray(assignments)
+            table = as_array(assignments, "assignments")
+        except InputError:
+            raise
         except ValueError:
             raise InputError(
                 "The assignments differ in length. Give each one arm per unit."

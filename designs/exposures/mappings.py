@@ -14,6 +14,7 @@ from designs.design import Design
 from designs.errors import InputError, counted, listing, show
 from designs.exposures.closed_form import ArmProbabilities
 from designs.exposures.probabilities import ExposureProbabilities
+from designs.frames import as_array
 from designs.inputs import as_arms, as_column, in_order, match_labels
 from designs.known import Known
 from designs.renamed import keep_earlier_names
@@ -94,7 +95,7 @@ class Exposure(ABC):
                 :, match_labels(assignment.columns, self.labels, "assignment")
             ]
         values = (
-            np.asarray(assignment)
+            as_array(assignment, "assignment")
             if table
             else as_column(assignment, "assignment", labels=self.labels)
         )

@@ -23,8 +23,8 @@ from optvb.advice.assignment.lottery import SEED, Lottery, in_words
 
 _MOST_MIXING = 0.25
 """That of clusters in which about one member in 15 has strayed to another arm."""
-_FIRST_LOOK = 10
-"""Times the root of the members: enough to hold both members of about 50 clusters of two."""
+_FIRST_LOOK = 8
+"""Times the root of the members: enough to hold both members of about 32 clusters of two."""
 _SMALLEST_LOOK = 2000
 _FEWEST_PAIRS = 8
 """With fewer in a sample, too few members share a group to matter to the standard error."""
@@ -114,10 +114,11 @@ def undeclared_clusters(facts: Facts, stage: Lottery, level: float) -> Advice:
     count = len(stage.arms)
     size = min(max(int(_FIRST_LOOK * math.sqrt(count)), _SMALLEST_LOOK), count)
     sample = np.random.default_rng(SEED).choice(count, size, replace=False)
+    units = stage.units[sample]
     for name, times in facts.entry_times.items():
-        if times.dtype.kind == "M" and not times[stage.units[sample]].is_normalized:
+        if times.dtype.kind == "M" and not times[units].is_normalized:
             columns.append(LazyColumn.days_of(name, times))
-    codes = [column.codes(stage.units[sample]) for column in columns]
+    codes = [column.codes(units) for column in columns]
 
     def search(view: Lottery, share: float) -> tuple[Look, float] | None:
         pairs = zip(columns, codes, strict=True)

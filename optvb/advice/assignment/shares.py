@@ -7,6 +7,7 @@ from scipy.special import bdtr, bdtrc
 
 from designs.arrays import Bools, Floats, Ints, one_hot
 from designs.errors import counted, show
+from designs.inputs import joint_codes
 from designs.messages import in_python, option
 from optvb.advice import Advice
 from optvb.advice.assignment.facts import Conditioned, Facts, LazyColumn, all_of
@@ -208,6 +209,9 @@ def balance(facts: Facts, stage: Lottery, level: float) -> Advice:
             p, arm, x = _odd_group(stage, pd.factorize(values)[0], share, follows)
         if p > share:
             continue
+        is_copy = facts.weights is None and _is_fixed_by(values, facts.assignment)
+        if is_copy and column.role == "covariates":
+            continue  # the estimator leaves it out, and says so
         got = (stage.arms == arm)[stage.member]
         units = f"the units that are {facts.state(arm, stage.chances.shape[1])}"
         if facts.weights is not None:
@@ -226,6 +230,11 @@ def balance(facts: Facts, stage: Lottery, level: float) -> Advice:
             "column that was fixed before the assignment would be better balanced. If treatment "
             f"can change it, {harm}. {_without(facts, column)}"
         )
+
+
+def _is_fixed_by(values: pd.Series, assignment: Ints) -> bool:
+    """Whether a column has one value in each arm."""
+    return bool(joint_codes(assignment, values.to_numpy()).max() == joint_codes(assignment).max())
 
 
 def _without(facts: Facts, column: Conditioned) -> str:
