@@ -316,9 +316,6 @@ class Problem(Displayed):
             **simulation,
         )
 
-    def _require_experiment(self) -> Experiment:
-        return self.experiment
-
     @property
     def experiment(self) -> Experiment:
         """The design, exposure, estimand and estimator. A problem built from matrices has none."""
