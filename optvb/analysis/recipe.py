@@ -15,6 +15,7 @@ from designs.exposures.mappings import Exposure, exposure_for
 from designs.inputs import as_choice
 from designs.messages import option
 from optvb.analysis.attrition import given_counts
+from optvb.analysis.refitting import narrowed
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Frobenius, Objective, Operator, Trace
 from optvb.bounds.optimize import optimize
@@ -142,6 +143,12 @@ class Analysis:
     def for_units(self, units: Bools) -> "Analysis":
         """The same analysis of some of its units, which are given in the design's order."""
         return replace(self, units=units, drop_unexposable=False, min_probability=0.0)
+
+    def problem_for(self, units: Bools) -> Problem:
+        """The problem of some of its units, to which the estimator is fitted again."""
+        if self.ready is None:
+            return self.for_units(units).problem()
+        return narrowed(self.ready.problem, units, **self._keywords("n_jobs progress client"))
 
     def for_respondents(self, absent: Bools, assignment: Ints) -> "Analysis":
         """The same analysis of the units that have an outcome.

@@ -97,5 +97,4 @@ def check(
         require_answerable(problem, measure)
         subgroups = data.subgroups(asked, covered) if asked.by else None
         review_question(observation, named_columns(asked, data), covered, subgroups)
-    refit = None if analysis.ready else lambda units: analysis.for_units(units).problem()
-    return observation, Question(measure, covered, subgroups, refit)
+    return observation, Question(measure, covered, subgroups, analysis.problem_for)

@@ -11,17 +11,18 @@ import numpy as np
 from designs.arrays import Bools, Floats, Ints, Seed
 from designs.exposures.mappings import CustomExposure
 from designs.inputs import as_positive
+from designs.messages import option
 from designs.sweep import Sweep
 from optvb.advice.assignment import review_problem
 from optvb.advice.bound import BOUND
 from optvb.certificate import Certificate
 from optvb.display.card import Card, Displayed
-from optvb.errors import InvalidBoundError
+from optvb.errors import InvalidBoundError, warn
 from optvb.inference.observation import observe
 from optvb.inference.result import Result, as_confidence_level
 from optvb.inference.stability import Stability, design_factor
 from optvb.io.saved.bounds import Saved
-from optvb.io.saved.experiments import give_back
+from optvb.io.saved.experiments import give_back, loses_sampler
 from optvb.matrices import ComponentMatrix, Form, Layout, Matrix, as_symmetric
 from optvb.matrices.components import require_room
 from optvb.problem.experiment import Experiment
@@ -133,7 +134,9 @@ class Bound(Displayed):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the bound and its problem to a file, which `optvb.load` reads in any later release.
 
-        No function of yours is stored, so the file holds no code.
+        No function of yours is stored, so the file holds no code. A loaded bound also serves
+        subgroups, and outcomes with gaps, unless its estimator is a function or it was given
+        `variance="exact"`. If it would need a sampler of yours for those, a warning says so.
 
         Parameters
         ----------
@@ -142,6 +145,13 @@ class Bound(Displayed):
         """
         self._require_valid()
         self._fingerprint = self._saved().write(path)
+        if self._needs_sampler_to_refit:
+            warn(
+                "The saved bound will need every unit's outcome, and will take no subgroups. Its "
+                "estimator is fitted again for those, which draws from the design, and a file "
+                f"cannot hold your sampler. {option('estimator', 'hajek')} has no such limit.",
+                kind="needs_all_units",
+            )
 
     def estimate(self, outcome: Any, assignment: Any, *, confidence_level: float = 0.95) -> Result:
         """Estimate the effect, with a standard error from this bound.
@@ -215,6 +225,13 @@ class Bound(Displayed):
             mse_limit=factor * size * max_outcome**4,
             draws=sweep.draws,
         )
+
+    @property
+    def _needs_sampler_to_refit(self) -> bool:
+        experiment = self.problem.experiment_or_none
+        if experiment is None or not experiment.estimator.fits_model:
+            return False
+        return loses_sampler(experiment.design)
 
     def _saved(self) -> Saved:
         return Saved.of(

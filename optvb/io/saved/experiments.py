@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from designs.classical.custom import Custom
 from designs.design import Design
 from designs.errors import InputError
 from designs.exposures.mappings import CustomExposure, Exposure
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.linear import FunctionEstimator
-from optvb.io.saved.designs import design_fields, read_design
+from optvb.io.saved.designs import DESIGNS, design_fields, read_design
 from optvb.io.saved.estimators import ESTIMATORS, answers_of
 from optvb.io.saved.exposures import exposure_fields, read_exposure
 from optvb.io.saved.functions import StandIn
@@ -67,20 +68,31 @@ def _estimand(record: Record, design: Design, exposure: Exposure, levels: list[i
     return Estimand(contrast, np.array(levels), units, chances, labels)
 
 
+def loses_sampler(design: Design) -> bool:
+    """Whether a design draws by the user's own code, which a file cannot hold."""
+    if type(design) is Custom or type(design) not in DESIGNS.by_class:
+        return True
+    return isinstance(inner := getattr(design, "design", None), Design) and loses_sampler(inner)
+
+
 def give_back(experiment: Experiment | None, exposure: Any, estimator: Any) -> None:
     """Put the user's functions into an experiment that was just read, and check them."""
     if exposure is not None:
-        mapping = experiment and experiment.exposure
-        if not (isinstance(mapping, CustomExposure) and isinstance(mapping.user_function, StandIn)):
-            raise _not_needed("exposure")
-        function = exposure.user_function if isinstance(exposure, CustomExposure) else exposure
-        mapping.user_function.adopt(function, mapping.level_codes)
+        give_back_exposure(experiment and experiment.exposure, exposure)
     if estimator is not None:
         own = experiment and experiment.estimator
         if not (isinstance(own, FunctionEstimator) and isinstance(own.function, StandIn)):
             raise _not_needed("estimator")
         assert experiment is not None
         own.function.adopt(estimator, answers_of(own, experiment.estimand))
+
+
+def give_back_exposure(mapping: object, exposure: Any) -> None:
+    """Put the user's function into an exposure mapping that was just read, and check it."""
+    if not (isinstance(mapping, CustomExposure) and isinstance(mapping.user_function, StandIn)):
+        raise _not_needed("exposure")
+    function = exposure.user_function if isinstance(exposure, CustomExposure) else exposure
+    mapping.user_function.adopt(function, mapping.level_codes)
 
 
 def _not_needed(argument: str) -> InputError:
