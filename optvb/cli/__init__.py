@@ -22,7 +22,8 @@ def assign(request: TableRequest) -> None:
     """Draw an assignment for UNITS, a table with one row per unit.
 
     Writes the arms as CSV, and records the design and seed for --design. With --design, it draws
-    the recorded assignment again. UNITS may then be left out, as it may with --bipartite.
+    the recorded assignment again, and with --plan it draws from a registered plan. UNITS may then
+    be left out, as it may with --bipartite.
     """
     from optvb.cli.assign import run
 
@@ -47,9 +48,9 @@ def bound(request: TableRequest) -> None:
 def analyze(request: TableRequest) -> None:
     """Estimate effects from UNITS, a table with one row per unit: CSV, Excel, Parquet or Stata.
 
-    Without --p, --design or --bound, the design is taken to be complete randomization with the
-    observed arm sizes, within blocks and over clusters where those are given. Repeat --contrast
-    for several.
+    It needs --outcome, unless --plan names that. Without --p, --design, --bound or --plan, the
+    design is taken to be complete randomization with the observed arm sizes, within blocks and
+    over clusters where those are given. Repeat --contrast for several.
     """
     from optvb.cli.output import as_json
     from optvb.tabular.analysis import analyze_table

@@ -13,10 +13,10 @@ from optvb.tabular.options import TableRequest
 
 def run(request: TableRequest) -> str:
     """Write both files or neither, and return what to print."""
-    if not (request.units or request.design or (request.bipartite and request.edges)):
+    source = request.units or request.plan or request.design
+    if not (source or (request.bipartite and request.edges)):
         raise InputError("Give UNITS, a file with one row for each unit to assign.")
-    source = request.units or request.design or request.edges
-    out = request.out or named_after(source, "-assignment.csv")
+    out = request.out or named_after(source or request.edges, "-assignment.csv")
     if out.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".tsv", ".gz"):
         raise InputError(f"The assignment is written as CSV. Name it {out.with_suffix('.csv')}.")
     repeated = request.design is not None and request.seed is None

@@ -41,6 +41,9 @@ class Command(click.Command):
             for name, value in ctx.params.items()
             if ctx.get_parameter_source(name) != ParameterSource.DEFAULT
         }
+        if self.name == "analyze" and not {"outcome", "plan"} & set(given):
+            outcome = next(option for option in self.flags if option.name == "outcome")
+            raise click.MissingParameter(ctx=ctx, param=outcome)
         with plain_messages():
             return self.callback(TableRequest(frozenset(given), **given))
 
@@ -62,7 +65,6 @@ def _as_flag(name: str, command: str) -> click.Option:
         metavar=row.value.metavar,
         multiple=row.value.repeats,
         nargs=row.value.words,
-        required=(name, command) == ("outcome", "analyze"),
         callback=partial(_read, row.value),
         help=text + f"  [default: {row.default_for(command)}]" * bool(row.default),
     )
@@ -81,4 +83,4 @@ def _read(kind: Value, context: click.Context, option: click.Parameter, typed: A
 
 def _help(option: click.Option, context: click.Context) -> tuple[str, str]:
     usage = f"{option.opts[0]} {'' if option.is_flag else option.make_metavar(context)}"
-    return usage.strip(), f"{option.help}{'  [required]' * option.required}"
+    return usage.strip(), str(option.help)

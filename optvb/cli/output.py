@@ -23,7 +23,8 @@ def named_after(source: object, ending: str) -> Path:
 
 def require_new(request: TableRequest, *paths: Path) -> None:
     """Refuse, before any long work, to write where it would fail or would lose a file."""
-    taken = [x for x in (request.units, request.edges, request.design) if isinstance(x, Path)]
+    inputs = request.units, request.edges, request.design, request.plan
+    taken = [x for x in inputs if isinstance(x, Path)]
     for path in paths:
         require_regular(path)
         if any(_is_same(path, other) for other in taken):

@@ -11,6 +11,7 @@ from optvb.display.shell import quoted
 from optvb.display.terminal import field, table
 from optvb.io.record import DesignRecord
 from optvb.tabular.options import TableRequest
+from optvb.tabular.registered import open_plan
 
 Balance = dict[str, dict[str, dict[str, float]]]
 """By covariate: each arm's "mean", and each later arm's "std_difference" from the first."""
@@ -37,14 +38,16 @@ def receipt(
                 "fingerprint": fingerprint,
                 "balance": balance,
             }
+            | ({"plan": record.plan} if record.plan else {})
         )
     lines = [
+        *[field("Plan", f"fingerprint {record.plan}")] * bool(record.plan),
         field("Design", str(record.design)),
         field("Seed", str(record.seed)),
         field("Counts", ", ".join(f"{arm}: {n:,}" for arm, n in record.counts.items())),
         field("Wrote", str(assignment_file)),
         field("Record", f"{record_file}\nfingerprint {fingerprint}"),
-        field("Later", _next_command(record, record_file), wrap=False),
+        field("Later", _next_command(request, record, record_file), wrap=False),
     ]
     return "\n".join([*lines, "", _balance_table(record.arms, balance)] if balance else lines)
 
@@ -62,9 +65,18 @@ def _balance(record: DesignRecord, covariates: pd.DataFrame | None) -> Balance:
     return balance
 
 
-def _next_command(record: DesignRecord, path: Path) -> str:
+def assign_command(plan_file: Path) -> str:
+    """The command that draws an assignment from a saved plan."""
+    return " ".join(map(quoted, ["optvb", "assign", "--plan", str(plan_file)]))
+
+
+def _next_command(request: TableRequest, record: DesignRecord, path: Path) -> str:
     words = ["optvb", "analyze", "OUTCOMES", "--outcome", "COL", "--design", str(path)]
-    if record.bipartite:
+    if record.plan:
+        words += ["--plan", str(request.plan or "FILE")]
+        if request.plan and "outcome" in open_plan(request).options:
+            del words[3:5]
+    elif record.bipartite:
         words += ["--edges", "FILE"]
     elif record.design.structure.timeline:
         words += ["--carryover", "K"]

@@ -12,7 +12,7 @@ from optvb.display.rows import Reportable, Rows
 from optvb.display.table import DisplayColumn, DisplayTable
 
 _CARD_DIGITS = 4
-_IN_NOTES = ["basis", "linearized", "adjust", "interval"]
+_IN_NOTES = ["basis", "linearized", "adjust", "interval", "plan", "departures"]
 _SHARED = ["quantity", "estimator", "bound"]
 _ORDER = [
     *("label", "outcome", "term", "subgroup", "test", "alternative", "effect", *_SHARED),

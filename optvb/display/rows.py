@@ -123,4 +123,10 @@ def _table_notes(row: dict[Any, Any]) -> list[str]:
         notes.append(f"Adjusted p-values are by {_ADJUSTMENTS[row['adjust']]} method.")
     if "conf_low_adjusted" in row:
         notes.append("Simultaneous intervals are by Bonferroni's method.")
+    if isinstance(row.get("plan"), str) and "departures" in row:
+        notes.append(f"The registered plan has the fingerprint {row['plan']}.")
+        if isinstance(departures := row["departures"], str) and departures:
+            notes.append(f"Departures from the plan: {departures}")
+        else:
+            notes.append("There is no departure from the plan.")
     return notes

@@ -14,6 +14,7 @@ from designs.errors import InputError, collected_advice
 from designs.known import Columns
 from optvb.io.columns import find_arms, find_ids
 from optvb.io.saved import designs as saved
+from optvb.io.saved.archive import Archive
 from optvb.io.table import Table
 
 
@@ -29,6 +30,8 @@ class DesignRecord:
     arms: list[str]
     id_column: str
     bipartite: bool
+    plan: str | None = None
+    """The fingerprint of the plan that it was drawn from, if it was."""
 
     @property
     def counts(self) -> dict[str, int]:
@@ -74,6 +77,8 @@ class DesignRecord:
     def save(self, path: Path) -> str:
         """Write the record, and return its fingerprint."""
         notes = {name: value for name, value in vars(self).items() if name != "design"}
+        if self.plan is None:
+            del notes["plan"]
         return saved.save_design(path, self.design, notes)
 
     @classmethod
@@ -83,7 +88,7 @@ class DesignRecord:
         try:
             record = cls(design, **notes)
             design.check(record.assignment)
-            texts = [record.id_column, *record.arms]
+            texts = [record.id_column, *record.arms, record.plan or ""]
             sound = design.labels is not None and len(record.arms) == design.arms
             sound &= type(record.seed) is int and record.seed >= 0
             sound &= type(record.bipartite) is bool and isinstance(record.arms, list)
@@ -98,6 +103,11 @@ class DesignRecord:
             known = design.known_covariates()
             design.lost_covariates = matched and not any(isinstance(x, Columns) for x in known)
         return record, fingerprint
+
+
+def design_fingerprint(design: Design) -> str:
+    """Equal for two designs only if they assign the same labelled units in the same way."""
+    return Archive.of("design", saved.design_fields(design)).fingerprint
 
 
 def load_design(path: str | os.PathLike[str]) -> tuple[Design, pd.Series]:

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from designs.messages import option
 from optvb.analysis.measurements import Measurements
@@ -17,6 +18,8 @@ from optvb.inference.result import Answer
 from optvb.io.table import Table
 from optvb.problem.problem import Problem
 from optvb.tabular import bipartite, mappings, options, recipes, sources
+from optvb.tabular.as_planned import AsPlanned
+from optvb.tabular.departures import adherence
 from optvb.tabular.experiment import DECLARING, Randomization, matched, observed, opened, row_ids
 from optvb.tabular.options import TableRequest
 from optvb.tabular.registration import arms_of, load_with_data
@@ -31,6 +34,8 @@ _ASKING = [*options.ESTIMAND.names, *options.COVARIATES.names, *options.BOUNDING
 
 def analyze_table(request: TableRequest) -> AnalysisReport:
     """Estimate every contrast for every outcome that the request names."""
+    if request.plan is not None:
+        return _as_planned(AsPlanned.open(request))
     table = sources.open_units(request)
     request = replace(request, outcome=sources.outcome_columns(request, table))
     experiment = None
@@ -39,21 +44,45 @@ def analyze_table(request: TableRequest) -> AnalysisReport:
         experiment, recorded_two_sided = opened(request, table)
         two_sided |= recorded_two_sided
     if two_sided:
-        own = {"estimator", *options.COVARIATES.names} if request.estimator == "adjusted" else set()
-        reason = (
-            "a bipartite experiment has one estimand, and its estimators are ERL and "
-            f"{option('estimator', 'adjusted')}"
-        )
-        request.refuse(
-            [name for name in (*_ASKING, "constraints", "bound") if name not in own], reason
-        )
         route = bipartite.findings
     else:
-        request.refuse(options.BIPARTITE.names, f"it needs {option('bipartite', True)}")
         route = _with_saved_bound if request.bound else _with_new_bounds
-    findings = list(route(request, table, experiment))
+    _refuse_unused(request, two_sided)
+    return _report(request, list(route(request, table, experiment)))
+
+
+def _refuse_unused(request: TableRequest, two_sided: bool) -> None:
+    if not two_sided:
+        request.refuse(options.BIPARTITE.names, f"it needs {option('bipartite', True)}")
+        return
+    own = {"estimator", *options.COVARIATES.names} if request.estimator == "adjusted" else set()
+    reason = (
+        "a bipartite experiment has one estimand, and its estimators are ERL and "
+        f"{option('estimator', 'adjusted')}"
+    )
+    request.refuse([name for name in (*_ASKING, "constraints", "bound") if name not in own], reason)
+    reason = "a bipartite experiment estimates effects, and no mean under control to divide by"
+    request.refuse(["relative", "denominator", "take_up"], reason)
+
+
+def _report(request: TableRequest, findings: list[ReportedEstimate]) -> AnalysisReport:
     as_table = request.wants_table or len(findings) > 1
     return AnalysisReport(findings, request.adjust, as_table, request.joint_test)
+
+
+def _as_planned(run: AsPlanned) -> AnalysisReport:
+    request = run.request
+    experiment = run.experiment
+    _refuse_unused(request, request.bipartite)
+    analyses = run.analyses()
+    if request.bipartite:
+        data = run.measurements(None)
+        findings = list(bipartite.estimates(analyses[0], data, run.weights(), experiment))
+    else:
+        data = run.measurements(experiment.design.labels)
+        assigned = [(analysis, experiment.assignment) for analysis in analyses]
+        findings = list(_carried_out(request, run.table, run.ids, experiment, assigned, data))
+    return replace(_report(request, findings), adherence=adherence(run, analyses, findings))
 
 
 def _with_new_bounds(
@@ -63,6 +92,18 @@ def _with_new_bounds(
     data = recipes.measurements(request, table, ids, experiment and experiment.design.labels)
     experiment = experiment or observed(request, table, ids)
     analyses = recipes.analyses(request, experiment, table, ids)
+    return _carried_out(request, table, ids, experiment, analyses, data)
+
+
+def _carried_out(
+    request: TableRequest,
+    table: Table,
+    ids: pd.Index,
+    experiment: Randomization,
+    analyses: list[tuple[Analysis, pd.Series | None]],
+    data: Measurements,
+) -> Iterator[ReportedEstimate]:
+    """Check the assignment once, and then solve and estimate each contrast."""
     seen = facts_of(analyses[0][0], data, np.asarray(experiment.assignment), request.subset)
     seen = replace(seen, design=experiment.design, arms=experiment.arms)
     review_table(request, table, ids, seen, experiment.factorial)
@@ -84,7 +125,7 @@ def _with_saved_bound(
     fixed = [*_ASKING, "constraints", "draws", "seed", *DECLARING, *mappings.MAPPING_OPTIONS]
     request.refuse(fixed, f"{option('bound')} has fixed the design and the question")
     bound, z = load_with_data(request, table, experiment)
-    analysis = Analysis.of_bound(bound, **recipes.open_choices(request))
+    analysis = Analysis.of_bound(bound, **recipes.open_choices(request), **request.workers)
     data = recipes.measurements(request, table, z.index, analysis.labels)
     data = replace(data, assignment=z.reindex(analysis.labels).to_numpy())
     seen = facts_of(analysis, data, analysis.design.check(z.reindex(analysis.labels)))

@@ -18,17 +18,24 @@ from optvb.io.table import Table
 from optvb.tabular import options, periods, sources
 from optvb.tabular.experiment import DECLARING, planned
 from optvb.tabular.options import TableRequest
+from optvb.tabular.registered import open_plan, recognized, with_periods
 from optvb.tabular.sources import Subjects
 
 _SEEDS = 10**9
 
 
 def draw(request: TableRequest) -> tuple[DesignRecord, str | None, pd.DataFrame | None]:
-    """Draw an assignment, from a new design or from a recorded one.
+    """Draw an assignment, from a new design, a planned one or a recorded one.
 
     Returns its record, the fingerprint of the record that it came from, and the units' covariates.
     """
-    found = _again(request, request.design) if isinstance(request.design, Path) else _new(request)
+    found: tuple[DesignRecord, str | None, pd.DataFrame | None]
+    if request.plan is not None:
+        found = _from_plan(request)
+    elif isinstance(request.design, Path):
+        found = _again(request, request.design)
+    else:
+        found = _new(request)
     _review(found[0], is_new=request.design is None or request.seed is not None)
     return found
 
@@ -48,6 +55,28 @@ def _new(request: TableRequest) -> tuple[DesignRecord, None, pd.DataFrame | None
         experiment.design, seed, z, experiment.arms, request.id, request.bipartite
     )
     return record, None, subjects.covariates
+
+
+def _from_plan(request: TableRequest) -> tuple[DesignRecord, None, pd.DataFrame | None]:
+    unused = [*DECLARING, *options.BIPARTITE.names, *options.COVARIATES.names, "edges", "design"]
+    request.refuse(unused, f"{option('plan')} has the whole design")
+    plan = open_plan(request)
+    if request.units:
+        units = sources.open_units(request)
+        if changed := recognized(with_periods(request, units, plan), units, plan)[1]:
+            warn(
+                f"{listing(changed)} has changed since planning. The design and the analysis keep "
+                "the planned values. To use the new ones, plan again before you assign.",
+                kind="changed_since_planning",
+            )
+    seed = secrets.randbelow(_SEEDS) if request.seed is None else request.seed
+    z = plan.design.sample(rng=seed)
+    bipartite = plan.weights is not None
+    id_column = plan.id_column or "id"
+    record = DesignRecord(plan.design, seed, z, plan.arms, id_column, bipartite, plan.fingerprint)
+    covariates = plan.analyses[0].covariates
+    has_balance = not (bipartite or covariates is None or covariates.isna().any(axis=None))
+    return record, None, covariates if has_balance else None
 
 
 def _again(request: TableRequest, path: Path) -> tuple[DesignRecord, str, pd.DataFrame | None]:

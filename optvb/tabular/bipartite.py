@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from designs.bipartite.weights import Weights
 from designs.errors import InputError
 from designs.messages import option
 from optvb.advice.assignment import review_balance
 from optvb.advice.assignment.facts import Facts, covariates_of
 from optvb.advice.values import review_weight
 from optvb.analysis.attrition import Dropped
+from optvb.analysis.measurements import Measurements
+from optvb.analysis.recipe import Analysis
 from optvb.analysis.review import asked_of
 from optvb.analysis.roles import named_columns
 from optvb.bipartite.data import line_up
@@ -32,22 +35,37 @@ def findings(
     request: TableRequest, table: Table, experiment: Randomization | None
 ) -> Iterator[ReportedEstimate]:
     """The effect on each outcome, within each subgroup if there are any."""
-    reason = "a bipartite experiment estimates effects, and no mean under control to divide by"
-    request.refuse(["relative", "denominator", "take_up"], reason)
     experiment = _treated_side(request, experiment)
     if not experiment.binary:
         raise sources.not_binary("bipartite", experiment.arms)
-    design, ids = experiment.design, read_ids(table, request.id)
+    design = experiment.design
+    ids = read_ids(table, request.id)
     measured = recipes.measurements(request, table, ids)
-    question = recipes.open_choices(request)["question"]
     weights = read_weights(sources.open_edges(request), request.weight, ids, design.labels)
+    analysis = Analysis(
+        design,
+        estimator=request.estimator,
+        covariates=recipes.read_adjustment(request, table, ids),
+        draws=request.draws,
+        rng=request.seed,
+        **recipes.open_choices(request),
+        **request.workers,
+    )
+    return estimates(analysis, measured, weights, experiment)
+
+
+def estimates(
+    analysis: Analysis, measured: Measurements, weights: Weights, experiment: Randomization
+) -> Iterator[ReportedEstimate]:
+    """The same from columns in the order of the graph's rows. Only "adjusted" is not plain ERL."""
+    design = analysis.design
+    question = analysis.question
+    ids = pd.Index(weights.outcome_labels)
     setting = Assumptions(str(experiment), _EXPOSURE, len(ids), [])
-    options = request.arguments("confidence_level", "draws") | request.workers
-    if request.estimator == "adjusted":
-        options |= {
-            "estimator": "adjusted",
-            "covariates": recipes.read_adjustment(request, table, ids),
-        }
+    shared = ("confidence_level", "draws", "n_jobs", "progress", "client")
+    options = {name: value for name in shared if (value := getattr(analysis, name)) is not None}
+    if analysis.estimator == "adjusted":
+        options |= {"estimator": "adjusted", "covariates": analysis.covariates}
     conditioned = asked_of(question, measured)
     conditioned += covariates_of(options.get("covariates"), ids, len(ids))
     if conditioned:
@@ -57,18 +75,18 @@ def findings(
         )
     for name, values in measured.outcomes.items():
         y = pd.Series(values, ids, name=name)
-        absent = y.isna().to_numpy() & (request.missing == "drop")
+        absent = y.isna().to_numpy() & (analysis.missing == "drop")
         dropped = None
-        if request.missing == "drop":  # the measured units have no arms
+        if analysis.missing == "drop":  # the measured units have no arms
             dropped = Dropped.count(absent, np.zeros(len(y), dtype=np.int64), ["all"])
         own = replace(setting, left_out=list(ids[absent]))
         data = line_up(y.mask(absent, 0), experiment.assignment, design, weights)
         present = ~absent
         unit_weights = measured.checked(question, present, present).get("weights", 1.0 * present)
-        subgroups = None if request.by is None else measured.subgroups(question, present)
+        subgroups = None if question.by is None else measured.subgroups(question, present)
         if weight := named_columns(question, measured).get("unit_weight"):
             review_weight(weight, present, None, subgroups)
-        market = Marketplace(data, design, unit_weights, rng=request.seed or 0, **options)
+        market = Marketplace(data, design, unit_weights, rng=analysis.rng or 0, **options)
         results = market.by(subgroups) if subgroups else [(None, False, market.overall())]
         for subgroup, is_difference, result in results:
             own = replace(own, adjusted_for=list(result.adjusted_for) or own.adjusted_for)

@@ -224,6 +224,14 @@ def matched(request: TableRequest, table: Table, experiment: Randomization) -> p
     known = experiment.assignment.index
     timeline = experiment.design.structure.timeline
     ids = periods.matched_ids(request, table, column, known, str(request.design), timeline)
+    require_as_recorded(request, table, experiment, ids)
+    return ids
+
+
+def require_as_recorded(
+    request: TableRequest, table: Table, experiment: Randomization, ids: pd.Index
+) -> None:
+    """Refuse a treatment column that is not the recorded assignment. `ids` are the rows'."""
     if request.treatment is None:
         request.refuse(["saturation"], f"{option('design')} has the saturations")
     if request.treatment:
@@ -236,7 +244,6 @@ def matched(request: TableRequest, table: Table, experiment: Randomization) -> p
                     f"{fault} The recorded arms are used, and not the column 'treatment'.",
                     kind="assignment_differs",
                 )
-    return ids
 
 
 def treatment_column(request: TableRequest) -> str:

@@ -17,6 +17,7 @@ from designs.messages import Explained, Message, option
 from optvb.bounds.bound import Bound
 from optvb.errors import collected_advice, require_known, warn
 from optvb.io.edges import graph_table
+from optvb.io.registration import Registration
 from optvb.io.table import Table
 from optvb.tabular import values
 from optvb.tabular.options import OPTIONS, TableRequest
@@ -54,7 +55,10 @@ def _pass_on(advice: list[Message], command: str) -> None:
 
 
 def as_request(command: str, data: Any, keywords: Mapping[str, Any]) -> TableRequest:
-    """The request of a call. A keyword at its default counts as left out, except for `id`."""
+    """The request of a call.
+
+    A keyword at its default counts as left out, unless it is `id` or may depart from a plan.
+    """
     names = {keyword: name for name, keyword in keywords_of(command).items()} | {
         "client": "scheduler"
     }
@@ -69,9 +73,9 @@ def as_request(command: str, data: Any, keywords: Mapping[str, Any]) -> TableReq
     chosen |= {
         name: value
         for name, value in parsed.items()
-        if value != _default(name, command) or name == "id"
+        if value != _default(name, command) or name == "id" or "plan" in parsed
     }
-    if "outcome" not in chosen and command == "analyze":
+    if command == "analyze" and not {"outcome", "plan"} & set(chosen):
         raise InputError(f"The outcome is missing. Give {option('outcome', 'COL')}.")
     if isinstance(data, pd.DataFrame):
         data = _with_index(data, chosen)
@@ -140,6 +144,12 @@ def _source(name: str, value: Any) -> Any:
     """A file, or what would have been read from it."""
     if isinstance(value, str | os.PathLike):
         return _read(name, values.FILE, value)
+    if name == "plan":
+        if not isinstance(getattr(value, "registration", None), Registration):
+            raise TypeError(
+                f"plan must be a Plan or the path of a file, not {type(value).__name__}."
+            )
+        return values.Held(value.registration, "the given plan")
     if name in _FILES:
         if not isinstance(value, _FILES[name]):
             raise TypeError(
@@ -161,6 +171,8 @@ def _with_index(data: pd.DataFrame, chosen: dict[str, Any]) -> pd.DataFrame:
     if data.index.nlevels > 1 or (data.index.name is None and _INDEX in data):
         return data
     named = data.rename_axis(_INDEX) if data.index.name is None else data
+    if "plan" in chosen:  # which knows whether its ids were the index
+        return named
     if "id" not in chosen and _index_identifies(data, chosen):
         chosen["id"] = str(named.index.name)
         return named
@@ -199,10 +211,10 @@ def publish_keywords(function: Callable[..., Any], command: str, *described: str
     for name, keyword in keywords_of(command).items():
         row = OPTIONS[name]
         default = None if _default(name, command) == () else _default(name, command)
-        shown = inspect.Parameter.empty if (name, command) == ("outcome", "analyze") else default
-        parameters += [inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=shown)]
+        parameters += [inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=default)]
         if name not in described:
-            kind = f"{_FILES[name].__name__} or path" if name in _FILES else row.value.python
+            is_object = name in _FILES or name == "plan"
+            kind = f"{name.title()} or path" if is_object else row.value.python
             usual = "optional" if default is None else f"default {default!r}"
             text = textwrap.wrap(as_keywords(row.help_for(command), command), 92)
             lines += [f"{keyword} : {kind}, {usual}", *(f"    {line}" for line in text)]

@@ -133,6 +133,16 @@ class TableRequest:
     bound: Path | Held | None = _row(
         None, MAIN, FILE, "What optvb bound wrote, in place of a design and a question."
     )
+    plan: Path | Held | None = _row(
+        None,
+        MAIN,
+        FILE,
+        {
+            "assign": "What optvb plan wrote. Its design is drawn.",
+            "analyze": "A registered plan, to carry out. Every departure from it is listed.",
+        },
+        commands="assign analyze",
+    )
     confidence_level: float = _row(
         0.95, MAIN, FRACTION, "Level of the intervals.", commands="plan analyze"
     )

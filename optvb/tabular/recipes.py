@@ -40,7 +40,7 @@ def analyses(
     shared = Analysis(
         design,
         covariates=read_adjustment(request, table, ids),
-        units=_subset(request, table, ids),
+        units=read_subset(request, table, ids),
         drop_unexposable=request.drop_unexposable or request.min_probability is not None,
         constraints=request.constraints,
         rng=request.seed or 0,
@@ -98,7 +98,8 @@ def read_adjustment(request: TableRequest, table: Table, ids: pd.Index) -> pd.Da
     return found
 
 
-def _subset(request: TableRequest, table: Table, ids: pd.Index) -> pd.Series | None:
+def read_subset(request: TableRequest, table: Table, ids: pd.Index) -> pd.Series | None:
+    """The units that the request chooses, by id, or None for all."""
     if request.subset is None:
         return None
     sources.require_earlier(request, table, [request.subset], "choose the units")

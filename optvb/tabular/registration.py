@@ -3,16 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from designs.design import Design
 from designs.errors import InputError, counted
 from designs.messages import option
 from optvb.advice.assignment.facts import Facts
 from optvb.analysis.recipe import Analysis
 from optvb.bounds.bound import Bound, load
 from optvb.errors import warn
-from optvb.io.saved.archive import Archive
+from optvb.io.record import design_fingerprint
 from optvb.io.saved.bounds import with_notes
-from optvb.io.saved.designs import design_fields
 from optvb.io.table import Table
 from optvb.tabular import options, periods, sources
 from optvb.tabular.experiment import (
@@ -56,7 +54,7 @@ def load_with_data(
     if experiment is None:
         column = treatment_column(request)
         arms = assigned(request, table, column, design, arms_of(bound), request.bound)
-    elif _fingerprint(experiment.design) == _fingerprint(design):
+    elif design_fingerprint(experiment.design) == design_fingerprint(design):
         arms = pd.Series(experiment.assignment)[matched(request, table, experiment)].to_numpy()
     else:
         raise InputError(
@@ -107,7 +105,3 @@ def arms_of(bound: Bound) -> list[str]:
     exposure = experiment.exposure
     names = range(experiment.design.arms) if exposure.interferes else exposure.levels
     return list(map(str, bound.saved_notes.get("arms", names)))
-
-
-def _fingerprint(design: Design) -> str:
-    return Archive.of("design", design_fields(design)).fingerprint

@@ -173,6 +173,36 @@ def findings_of(
 
 
 @dataclass(frozen=True)
+class Departure:
+    """One way in which an analysis differs from its plan."""
+
+    kind: str
+    """The option that differs, or "units_lost" or "changed_values"."""
+    text: str
+
+
+@dataclass(frozen=True)
+class Adherence:
+    """The plan that an analysis carried out, and how closely."""
+
+    fingerprint: str
+    departures: tuple[Departure, ...]
+    names_outcomes: bool
+
+    def fields(self) -> list[tuple[str, str]]:
+        """The same under headings, for people."""
+        plan = f"fingerprint {self.fingerprint}"
+        if not self.names_outcomes:
+            plan += "\nIt names no outcome, so it did not fix which are analysed."
+        departures = "\n".join(each.text for each in self.departures)
+        return [("Plan", plan), ("Departures", departures or "none")]
+
+    def record(self) -> dict[str, Any]:
+        """The same in plain values, for JSON."""
+        return asdict(self) | {"departures": list(map(asdict, self.departures))}
+
+
+@dataclass(frozen=True)
 class AnalysisReport:
     """All the findings of one analysis."""
 
@@ -181,6 +211,7 @@ class AnalysisReport:
     as_table: bool
     """Whether they are shown together, one a row. Otherwise there is one, shown in full."""
     joint_test: bool = False
+    adherence: Adherence | None = None
 
     @cached_property
     def tidy(self) -> pd.DataFrame:
@@ -193,20 +224,27 @@ class AnalysisReport:
             table["dropped"] = [each.dropped.total if each.dropped else 0 for each in findings]
         if self.joint_test:
             table["p_joint"] = [self._joint[each.result.outcome]["p_value"] for each in findings]
+        if self.adherence:
+            table["plan"] = self.adherence.fingerprint
+            table["departures"] = " ".join(each.text for each in self.adherence.departures)
         return table
 
     def record(self) -> dict[str, Any]:
         """The findings in plain values, for JSON."""
         rows = list(map(_record, self.findings))
+        plan = {"plan": self.adherence.record()} if self.adherence else {}
         if not self.as_table:
-            return rows[0]
+            return rows[0] | plan
         adjusted = [{name: _finite(x) for name, x in row.items()} for row in self._adjusted]
         joint = {"joint_tests": list(self._joint.values())} if self.joint_test else {}
-        return {"adjust": self.adjust, "results": list(map(dict.__or__, rows, adjusted)), **joint}
+        results = list(map(dict.__or__, rows, adjusted))
+        return {"adjust": self.adjust, "results": results, **joint, **plan}
 
     def page(self, spell: Speller) -> Page:
         """The findings for people."""
-        return self._several(spell) if self.as_table else _one(self.findings[0], spell)
+        page = self._several(spell) if self.as_table else _one(self.findings[0], spell)
+        plan = self.adherence.fields() if self.adherence else []
+        return replace(page, above=[*plan, *page.above])
 
     @property
     def _adjusted(self) -> list[dict[str, float]]:
@@ -335,7 +373,8 @@ class Effects(Tabulated):
         pandas.DataFrame
             The columns that `compare` returns. A further question adds `quantity`, and `interval`
             for how that was found. `by` adds `subgroup`, `missing="drop"` adds the number of rows
-            `dropped`, and `joint_test` adds each outcome's `p_joint`.
+            `dropped`, and `joint_test` adds each outcome's `p_joint`. `plan` adds its fingerprint
+            under that name, and the `departures` from it in words.
         """
         return self._report.tidy.copy()
 

@@ -101,7 +101,7 @@ def _review_periods(request: TableRequest) -> None:
     """Periods are of use only to runs, to a carryover, or to find rows in a saved file."""
     if request.period is None:
         request.refuse(["series"], f"it needs {option('period')}")
-    elif request.given.isdisjoint(["length", "carryover", "design", "bound", "method"]):
+    elif request.given.isdisjoint(["length", "carryover", "design", "bound", "plan", "method"]):
         raise InputError(
             f"{option('period')} needs {option('length', 'L')}, the number of periods that share "
             f"a coin, or {option('carryover', 'K')}, the number that a treatment lasts beyond its "
