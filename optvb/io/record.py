@@ -127,7 +127,12 @@ def load_design(path: str | os.PathLike[str]) -> tuple[Design, pd.Series]:
         The arm that each unit drew, numbered from 0, by id.
     """
     record = DesignRecord.load(Path(path))[0]
-    ids = pd.Index(record.design.labels)
-    if ids.astype(str).str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():
-        record.design.labels = ids.astype("int64")
+    record.design.labels = with_whole_numbers(record.design.labels)
     return record.design, pd.Series(record.assignment, record.design.labels, name="treatment")
+
+
+def with_whole_numbers(labels: pd.Index | None) -> pd.Index:
+    """Ids as `pandas.read_csv` would read them: integers if every one is, and else as they are."""
+    ids = pd.Index(labels)
+    is_whole = ids.astype(str).str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all()
+    return ids.astype("int64") if is_whole else ids

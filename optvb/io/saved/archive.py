@@ -10,6 +10,7 @@ import math
 import os
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -89,6 +90,13 @@ def read(path: str | os.PathLike[str], kind: str, build: Callable[[Record], T]) 
             f"{path} is not a well-formed {kind}: {str(error).rstrip('.')}. It was altered, or "
             f"written by another program. {_RESTORE}"
         ) from None
+
+
+def kind_of(path: str | os.PathLike[str]) -> object:
+    """What a file says that it holds, or None if it cannot say. Only `read` verifies it."""
+    with suppress(*_DAMAGE, *_ZIP_DAMAGE), ZipFile(Path(path)) as archive:
+        return _manifest(archive, path)["kind"]
+    return None
 
 
 def _unpack(stream: BinaryIO, path: object, kind: str) -> tuple[Any, str]:
