@@ -25,4 +25,4 @@ def test_every_citation_is_in_the_bibliography():
         for (name, year), where in cited.items()
         if not any(name in authors and year == when for authors, when in entries)
     }
-    assert unlisted.keys() <= NOT_METHODS, unlisted
+    assert unlisted.keys() <= NOT_METHODS, str(unlisted)
