@@ -102,14 +102,13 @@ def _cut(ties: sparse.csr_array, count: int, rng: np.random.Generator) -> Ints:
     n = ties.shape[0]
     if count == 1:
         return np.zeros(n, np.int64)
-    if n >= _SMALLEST_FOR_METIS * count:
-        parts = metis_parts(ties, count, seed=int(rng.integers(2**31 - 1)))
-        if parts is not None:
-            return parts
-    # Merging breaks its ties by position, so the seed acts through the order of the units.
+    # Both methods break ties by position, so the seed acts through the order of the units.
     order = rng.permutation(n)
     shuffled = ties[order][:, order]
-    return grown_parts(shuffled, int(_HEADROOM * n / count))[np.argsort(order)]
+    parts = metis_parts(shuffled, count) if n >= _SMALLEST_FOR_METIS * count else None
+    if parts is None:
+        parts = grown_parts(shuffled, int(_HEADROOM * n / count))
+    return parts[np.argsort(order)]
 
 
 def _joined(ties: sparse.csr_array, parts: Ints, count: int) -> Ints:

@@ -12,7 +12,7 @@ from designs.compiling import compiled
 _GROWTH = 1.5
 
 
-def metis_parts(graph: sparse.csr_array, count: int, seed: int) -> Ints | None:
+def metis_parts(graph: sparse.csr_array, count: int) -> Ints | None:
     """A part for each vertex of a symmetric graph, or None where METIS is not installed.
 
     The `count` parts have about equal sizes, but some may be empty.
@@ -22,7 +22,7 @@ def metis_parts(graph: sparse.csr_array, count: int, seed: int) -> Ints | None:
     except ImportError:
         return None
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-    return np.asarray(pymetis.part_graph(count, adjacency, options=pymetis.Options(seed=seed))[1])
+    return np.asarray(pymetis.part_graph(count, adjacency, options=pymetis.Options(seed=0))[1])
 
 
 def grown_parts(graph: sparse.csr_array, largest: int) -> Ints:

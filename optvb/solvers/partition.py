@@ -46,7 +46,7 @@ def _cut(graph: sparse.csr_array, size: int) -> Ints:
     from designs.cutting import metis_parts
     from optvb.solvers.merging import merged_parts
 
-    parts = metis_parts(graph, -(-graph.shape[0] // size), seed=0)
+    parts = metis_parts(graph, -(-graph.shape[0] // size))
     if parts is None:
         return merged_parts(graph, size * 5 // 4)  # few parts reach their limit
     return parts

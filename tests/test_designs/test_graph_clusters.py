@@ -53,7 +53,7 @@ def test_planted_communities_are_found_whatever_the_labels(method):
 
 
 def test_every_form_of_a_graph_gives_the_same_clusters():
-    graph = nx.connected_watts_strogatz_graph(200, 4, 0.1, seed=0)
+    graph = nx.barabasi_albert_graph(200, 2, seed=0)
     expected = designs.graph_clusters(graph, 9, rng=3)
     once = pd.DataFrame(list(graph.edges), columns=["source", "target"])
     pd.testing.assert_series_equal(designs.graph_clusters(once, 9, rng=3), expected)
