@@ -38,6 +38,8 @@ class Contest:
     against_aronow_samii: bool = False
     knowledge: Any = None
     """What the design knows and the outcomes follow, as covariates for a rival `INFORMED`."""
+    most_draws: int | None = None
+    """A limit for optvb's own methods, which are slow on many assignments of a large design."""
     _bounds: dict[str, optvb.Bound] = field(default_factory=dict, init=False)
 
     def run(self, draws: int, only: Collection[str] | None = None) -> pd.DataFrame:
@@ -77,7 +79,7 @@ class Contest:
             optimal = partial(optvb.optimize, n_jobs=1, progress=False)
             self._bounds[name] = (optvb.aronow_samii if name == ARONOW_SAMII else optimal)(problem)
         trials = Trials(problem, self._bounds[name], theta.ravel())
-        return trials.intervals(assignments, 0.95)[:, [0, 4, 5]] - truth
+        return trials.intervals(assignments[: self.most_draws], 0.95)[:, [0, 4, 5]] - truth
 
     @cached_property
     def plain(self) -> optvb.Problem:

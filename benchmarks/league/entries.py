@@ -23,6 +23,9 @@ from designs.arrays import Floats, Ints
 from designs.bipartite.weights import Weights
 from designs.exposures.mappings import OwnArm
 
+_FEWER = 500
+"""The assignments for optvb's own methods in the designs of a thousand units or more."""
+
 
 def normal(*shape: int, seed: int = 0) -> Floats:
     return np.random.default_rng([seed, *shape]).standard_normal(shape)
@@ -274,7 +277,9 @@ def blocks_of_clusters(count: int) -> Contest:
         "fixed effects, CR1": rivals.within_groups(blocks, side),
     }
     name = f"{count} blocks of 4 clusters"
-    return Contest(name, design, against, by_size(blocks, sizes), knowledge=sizes)
+    return Contest(
+        name, design, against, by_size(blocks, sizes), knowledge=sizes, most_draws=_FEWER
+    )
 
 
 def few_blocks_of_clusters() -> Contest:
@@ -297,7 +302,9 @@ def clusters_by_size() -> Contest:
     noise = by_group(labels) / 4 + normal(len(labels))
     levels = {"linear": sizes / sizes.std(), **shapes(sizes)}
     outcomes = {f"{name} level": (noise + x + 0.5, noise + x) for name, x in levels.items()}
-    return Contest("60 clusters, by size", design, against, outcomes, knowledge=sizes)
+    return Contest(
+        "60 clusters, by size", design, against, outcomes, knowledge=sizes, most_draws=_FEWER
+    )
 
 
 def two_stages_in_blocks() -> Contest:
@@ -310,7 +317,15 @@ def two_stages_in_blocks() -> Contest:
         "fixed effects, CR1": rivals.within_groups(blocks, side),
     }
     outcomes, options = by_size(blocks, sizes), {"contrast": (3, 0)}
-    return Contest("two stages in blocks", design, against, outcomes, options, knowledge=sizes)
+    return Contest(
+        "two stages in blocks",
+        design,
+        against,
+        outcomes,
+        options,
+        knowledge=sizes,
+        most_draws=_FEWER,
+    )
 
 
 def growing_spillover() -> Contest:
@@ -331,7 +346,15 @@ def in_cities(name: str, hours: Ints, cities: Ints, outcomes: Any, knowledge: An
     controls = orth(np.c_[rivals.indicators(cities), knowledge])
     runs, side = pd.factorize(design.clusters)[0], sides(exposure, "treated", "control")
     against = {"CR1 by run, time terms": rivals.clustered(runs, side, controls)}
-    return Contest(name, design, against, outcomes, {"exposure": exposure}, knowledge=knowledge)
+    return Contest(
+        name,
+        design,
+        against,
+        outcomes,
+        {"exposure": exposure},
+        knowledge=knowledge,
+        most_draws=_FEWER,
+    )
 
 
 def common_shocks() -> Contest:

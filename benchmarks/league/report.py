@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
-from benchmarks.league.contest import ARONOW_SAMII, OURS
+from benchmarks.league.contest import ARONOW_SAMII, INFORMED, OURS
 
 RESULTS = Path(__file__).with_name("results.csv")
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "league.md"
@@ -28,7 +28,7 @@ def standings(results: pd.DataFrame) -> pd.DataFrame:
         covering = others[others.coverage >= COVERS]
         best = covering.width.idxmin() if len(covering) else others.coverage.idxmax()
         row = {"design": design, "outcomes": kind, "rival": best, "covers": table.coverage[best]}
-        for name in table.index.intersection([*OURS, ARONOW_SAMII]):
+        for name in table.index.intersection([*OURS, INFORMED, ARONOW_SAMII]):
             row[name] = table.width[name] / table.width[best]
             row[f"{name} covers"] = table.coverage[name]
         rows.append(row)
@@ -42,7 +42,7 @@ def markdown(table: pd.DataFrame) -> str:
     def cell(row: pd.Series, name: str) -> str:
         return "" if np.isnan(row[name]) else f"{row[name]:.2f}, {percent(row[f'{name} covers'])}"
 
-    names = [name for name in (*OURS, ARONOW_SAMII) if table[name].notna().any()]
+    names = [name for name in (*OURS, INFORMED, ARONOW_SAMII) if table[name].notna().any()]
     lines = [["design", "outcomes", "best rival", *names], ["---"] * (3 + len(names))]
     for repeated, (_, row) in zip(table.design.duplicated(), table.iterrows(), strict=True):
         first = [
@@ -59,9 +59,9 @@ def with_tables(page: str, table: pd.DataFrame) -> str:
 
     def renewed(found: re.Match) -> str:
         start, stop = (table.index[table.design == name] for name in found.group(2, 3))
-        return found[1] + markdown(table.loc[start[0] : stop[-1]])
+        return found[1] + markdown(table.loc[start[0] : stop[-1]]) + "\n"
 
-    return re.sub(r"(<!-- (.+) to (.+) -->\n\n)(?:\|.*\n)*", renewed, page)
+    return re.sub(r"(<!-- (.+) to (.+) -->\n\n)(?:\|.*\n)*\n?", renewed, page)
 
 
 def draw(table: pd.DataFrame, path: Path) -> None:
