@@ -39,6 +39,7 @@ from .planning.power import power
 from .planning.simulation import simulate
 from .problem.problem import Problem
 from .tabular.effects import effects
+from .tabular.planning.search import plan
 
 __version__: str
 
@@ -85,6 +86,7 @@ __all__ = [
     "load_design",
     "neyman",
     "optimize",
+    "plan",
     "plots",
     "power",
     "randomization_test",

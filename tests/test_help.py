@@ -12,6 +12,7 @@ import designs
 import optvb
 from designs.exposures.mappings import Exposure
 from optvb.tabular.effects import Effects
+from optvb.tabular.planning.result import Plan
 
 WITH_EXAMPLES = "effects analyze compare optimize audit check_admissibility simulate erl Problem"
 LINES = (Path(__file__).parents[1] / "docs" / "public.txt").read_text(encoding="utf-8").splitlines()
@@ -24,7 +25,7 @@ def is_promised(cls, member):
 
 def public():
     """Each public function, class and method, under the first name that it has."""
-    found = {Effects: "Effects"}
+    found = {Effects: "Effects", Plan: "Plan"}
     for module in (designs, optvb, optvb.plots):
         for name in module.__all__:
             if callable(thing := getattr(module, name)):
@@ -51,7 +52,7 @@ def test_parameters_and_results_are_described(name):
     thing = PUBLIC[name]
     text = inspect.getdoc(thing)
     assert text
-    if thing is Effects or (inspect.isclass(thing) and issubclass(thing, Exception)):
+    if thing in (Effects, Plan) or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return  # users get these, and do not make them
     signature = inspect.signature(thing)
     parameters = {each for each in signature.parameters if each[0] != "_"} - {"self", "cls"}

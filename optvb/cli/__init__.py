@@ -17,6 +17,19 @@ def main() -> None:
 
 
 @main.command(cls=Command)
+@click.argument("units", type=EXISTING)
+def plan(request: TableRequest) -> None:
+    """Choose the design for UNITS, a table with one row per unit, and find what it can detect.
+
+    It compares the designs that the table allows, and keeps whatever you say of the design. With
+    --out, it registers the best one and its analysis, for assign --plan and analyze --plan.
+    """
+    from optvb.cli.plan import run
+
+    click.echo(run(request))
+
+
+@main.command(cls=Command)
 @click.argument("units", type=EXISTING, required=False)
 def assign(request: TableRequest) -> None:
     """Draw an assignment for UNITS, a table with one row per unit.

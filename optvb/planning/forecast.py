@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import nctdtr, ndtr
 
 from designs.arrays import Floats, Ints, Seed, one_hot
+from designs.design import Design
 from designs.inputs import joint_codes
 from optvb.bounds.bound import Bound
 from optvb.estimators.absorbed import Absorbed
@@ -134,11 +135,16 @@ def standard_deviation(problem: Problem, covariance: WorkingCovariance, rng: See
     return covariance.sd * math.sqrt(sample.variances.mean() + max(drift, 0))
 
 
-def forecast(bound: Bound, covariance: WorkingCovariance, rng: Seed = 0) -> Forecast:
-    """What this bound will report. If no assignment gives an interval, the error is infinite."""
+def forecast(
+    bound: Bound, covariance: WorkingCovariance, rng: Seed = 0, drawn_from: Design | None = None
+) -> Forecast:
+    """What this bound will report. If no assignment gives an interval, the error is infinite.
+
+    `drawn_from` is a balancing design, for which the bound's own design stands in.
+    """
     problem = bound.problem
     generator = np.random.default_rng(rng)
-    sample = _Sample.draw(problem, covariance, generator)
+    sample = _Sample.draw(problem, covariance, generator, drawn_from)
     if not len(sample.variances):
         return _NO_INTERVAL
     count = np.clip(_ANALYSED_CELLS // len(bound.matrix), 1, _MOST_ANALYSED)
@@ -182,11 +188,15 @@ class _Sample:
 
     @classmethod
     def draw(
-        cls, problem: Problem, covariance: WorkingCovariance, rng: np.random.Generator
+        cls,
+        problem: Problem,
+        covariance: WorkingCovariance,
+        rng: np.random.Generator,
+        drawn_from: Design | None = None,
     ) -> Self:
         experiment = problem.experiment
         estimand = experiment.estimand
-        design = experiment.design
+        design = drawn_from or experiment.design
         if problem.provenance.unbalanced:
             design = design.without_balancing()
         most = _MOST_WEIGHED if design.structure.first else _MOST_SEARCHED

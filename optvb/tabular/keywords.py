@@ -78,7 +78,7 @@ def as_request(command: str, data: Any, keywords: Mapping[str, Any]) -> TableReq
     if command == "analyze" and not {"outcome", "plan"} & set(chosen):
         raise InputError(f"The outcome is missing. Give {option('outcome', 'COL')}.")
     if isinstance(data, pd.DataFrame):
-        data = _with_index(data, chosen)
+        data = _with_index(data, chosen, command)
     is_path = isinstance(data, str | os.PathLike)
     units = _read("data", values.FILE, data) if is_path else Table.from_frame(data)
     return TableRequest(frozenset(chosen), units, **chosen)
@@ -162,21 +162,29 @@ def _source(name: str, value: Any) -> Any:
     return Table.from_frame(value, f"The table of {'edges' if name == 'edges' else 'assignments'}")
 
 
-def _with_index(data: pd.DataFrame, chosen: dict[str, Any]) -> pd.DataFrame:
+def _with_index(data: pd.DataFrame, chosen: dict[str, Any], command: str) -> pd.DataFrame:
     """The frame with its index as a column, where that says who the rows are.
 
     The index becomes the option `id` if a design, bound or exposure is labelled by it, or if ids
-    are needed and there is no column of them.
+    are needed and there is no column of them. A plan needs them to know its rows again.
     """
     if data.index.nlevels > 1 or (data.index.name is None and _INDEX in data):
         return data
     named = data.rename_axis(_INDEX) if data.index.name is None else data
     if "plan" in chosen:  # which knows whether its ids were the index
         return named
-    if "id" not in chosen and _index_identifies(data, chosen):
+    is_kept = command == "plan" and _index_names_units(data, chosen)
+    if "id" not in chosen and (is_kept or _index_identifies(data, chosen)):
         chosen["id"] = str(named.index.name)
         return named
     return data if data.index.is_unique else named
+
+
+def _index_names_units(data: pd.DataFrame, chosen: dict[str, Any]) -> bool:
+    """Whether the index is more than the rows' numbers, and nothing else tells the rows apart."""
+    is_numbering = data.index.name is None and data.index.dtype.kind in "iu"
+    has_others = "period" in chosen or any(str(name).lower() == "id" for name in data)
+    return data.index.is_unique and not (is_numbering or has_others)
 
 
 def _index_identifies(data: pd.DataFrame, chosen: dict[str, Any]) -> bool:

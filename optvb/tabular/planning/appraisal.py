@@ -1,0 +1,244 @@
+"""The effect that each candidate can detect, and the order that the candidates come in.
+
+A small problem gets its bound at once. A large one is first screened on the estimate's own
+variance, which needs no bound and gives a lower limit on the detectable effect. Only a candidate
+whose limit could still win is then given a bound.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from designs.errors import InputError
+from designs.exposures.mappings import exposure_for
+from designs.known import Columns
+from designs.messages import Message, option
+from designs.progress import progress_bar
+from optvb.analysis.recipe import Analysis
+from optvb.bounds.quick import is_quick_to_optimize, quick_bound
+from optvb.errors import collected_advice, warn
+from optvb.planning.covariance import WorkingCovariance
+from optvb.planning.forecast import Forecast, forecast, standard_deviation
+from optvb.planning.power import Goal
+from optvb.problem.adjustment import adjusted, stand_in
+from optvb.problem.problem import Problem
+from optvb.tabular.experiment import Randomization
+from optvb.tabular.options import BOUNDING, TableRequest
+from optvb.tabular.planning.candidates import name_of, without_balancing
+from optvb.tabular.planning.marketplace import market_forecast
+from optvb.tabular.planning.population import Population
+
+ENOUGH_COVERED = 0.9
+_FEW_DF = 10
+_HANDICAP = 1.05
+"""A candidate with fewer degrees of freedom, or with a slow analysis, must win by this factor."""
+_QUICKLY_SIMULATED = 1000
+_MOST_SIMULATED = 2500
+"""Units in a simulated covariance: as many as are analysed in under a minute, and at all."""
+_MOST_UNDEFINED = 0.05
+"""The share of assignments without an interval that a candidate may have, unless all have more."""
+_MOST_UNSCREENED = 1500
+"""Units, up to which every candidate gets a bound."""
+
+BOUND = "bound"
+QUICK = "quick bound"
+SCREENED = "lower limit"
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """A candidate, with the figures of its hardest contrast."""
+
+    request: TableRequest
+    experiment: Randomization
+    term: str
+    forecasts: list[Forecast]
+    """One for each contrast, the hardest first."""
+    mde: float
+    df: float
+    covered: float = 1.0
+    estimator: str = "adjusted"
+    slopes: int = 0
+    """How many the estimator fits."""
+    simulated_units: int = 0
+    """How many the analysis must simulate a dense covariance for."""
+    basis: str = BOUND
+    """What the figures rest on: `BOUND`, `QUICK` or `SCREENED`."""
+    advice: Sequence[Message] = ()
+
+    @property
+    def name(self) -> str:
+        return name_of(self.request)
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the design balances covariates."""
+        known = self.experiment.design.known_covariates()
+        return any(isinstance(term, Columns) and term.balanced for term in known)
+
+    @property
+    def rank(self) -> tuple[bool, bool, float, float]:
+        """Less is better. Below 90% of the units, only covering more counts."""
+        is_unreliable = max(each.undefined for each in self.forecasts) > _MOST_UNDEFINED
+        is_unreliable |= self.simulated_units > _MOST_SIMULATED
+        is_unsure = self.df < _FEW_DF and self.basis != SCREENED
+        is_slow = self.simulated_units > _QUICKLY_SIMULATED
+        # Figures that differ only by rounding are a tie, which goes to the simpler design.
+        score = float(f"{self.mde * (_HANDICAP if is_unsure or is_slow else 1):.6g}")
+        return math.isinf(score), is_unreliable, -min(self.covered, ENOUGH_COVERED), score
+
+
+@dataclass(frozen=True)
+class Appraiser:
+    """All that the candidates share."""
+
+    population: Population
+    analyses: list[Analysis]
+    covariance: WorkingCovariance
+    goal: Goal
+
+    @property
+    def terms(self) -> list[str]:
+        """The contrasts in words."""
+        if self.population.request.bipartite:
+            return ["all treated - none treated"]
+        return [analysis.title for analysis in self.analyses]
+
+    def appraise(
+        self, request: TableRequest, experiment: Randomization, *, screen: bool = False
+    ) -> Appraisal:
+        """One candidate's figures. To `screen` is to spare any bound that is not quick to find."""
+        found = []
+        with collected_advice() as advice:
+            for analysis, term in zip(self.analyses, self.terms, strict=True):
+                figures = self._figures(
+                    request, replace(analysis, design=experiment.design), screen
+                )
+                expected = figures.pop("forecast")
+                mde = expected.mde(self.goal.power, self.goal.confidence_level)
+                figures.setdefault("df", expected.df)
+                found.append(Appraisal(request, experiment, term, [expected], mde, **figures))
+        found.sort(key=lambda each: -each.mde)
+        bases = {each.basis for each in found}
+        return replace(
+            found[0],
+            forecasts=[each.forecasts[0] for each in found],
+            covered=min(each.covered for each in found),
+            basis=next(basis for basis in (SCREENED, QUICK, BOUND) if basis in bases),
+            advice=advice,
+        )
+
+    def _figures(self, request: TableRequest, analysis: Analysis, screen: bool) -> dict[str, Any]:
+        """One contrast's `forecast`, and the fields of its appraisal that are not the usual."""
+        if (weights := self.population.weights_for(analysis.design)) is not None:
+            return {"forecast": market_forecast(analysis, weights, self.covariance)}
+        problem = self._stand_in(request, analysis)
+        drawn_from = None if problem is None else analysis.design
+        problem = problem or analysis.problem()
+        experiment = problem.experiment
+        wanted = analysis.design.n if analysis.units is None else int(analysis.units.sum())
+        regressors = getattr(experiment.estimator, "basis", None)
+        figures = {
+            "covered": len(experiment.estimand.units) / wanted,
+            "estimator": experiment.estimator.name,
+            "slopes": 0 if regressors is None else len(regressors.values),
+        }
+        if without_balancing(request) is not None:
+            figures["simulated_units"] = _simulated_units(analysis)
+        is_quick = is_quick_to_optimize(problem)
+        if screen and not is_quick:
+            # No valid bound is below the variance, and no t interval is narrower than the normal.
+            least = standard_deviation(problem, self.covariance)
+            limit = Forecast.of(least, least, math.inf)
+            return figures | {"forecast": limit, "df": problem.effective_size, "basis": SCREENED}
+        if self.population.request.given.isdisjoint([*BOUNDING.names, "constraints"]):
+            bound = quick_bound(problem, progress=analysis.progress, n_jobs=analysis.n_jobs)
+            figures["basis"] = BOUND if is_quick and drawn_from is None else QUICK
+        else:
+            bound = analysis.bound(problem)
+        return figures | {"forecast": forecast(bound, self.covariance, drawn_from=drawn_from)}
+
+    def _stand_in(self, request: TableRequest, analysis: Analysis) -> Problem | None:
+        """For a balancing design and "adjusted", the same estimator under the design's base.
+
+        Balancing leaves alone what the covariates do not explain, so the base's bound serves, and
+        spares a simulated covariance. The forecast still draws from the design itself.
+        """
+        base = without_balancing(request)
+        exposure = exposure_for(analysis.design, analysis.exposure)
+        if base is None or analysis.estimator != "adjusted" or exposure.interferes:
+            return None
+        plain = replace(analysis, design=self.population.randomization(base).design)
+        estimand = plain.problem().experiment.estimand
+        estimator = adjusted(analysis.design, exposure, estimand, analysis.covariates)
+        return replace(plain, estimator=estimator, covariates=None).problem()
+
+
+def _simulated_units(analysis: Analysis) -> int:
+    """The number of units in the dense covariance that a balancing design's analysis simulates."""
+    design = analysis.design
+    exposure = exposure_for(design, analysis.exposure)
+    is_spared = analysis.estimator == "adjusted" and stand_in(design, exposure, None) is not None
+    return 0 if is_spared else design.n
+
+
+def ranked(
+    population: Population, requests: list[TableRequest], goal: Goal
+) -> tuple[Appraiser, list[Appraisal], dict[str, Message]]:
+    """The candidates from the best down, and for those that cannot be run, the reason by name."""
+    appraiser = None
+    found: list[Appraisal] = []
+    refused: dict[str, InputError] = {}
+    screen = len(population.ids) > _MOST_UNSCREENED and len(requests) > 1
+    with progress_bar(len(requests) + screen, "Candidates", population.request.progress) as bar:
+        for request in requests:
+            bar.set_postfix_str(name_of(request))
+            experiment = None
+            with _noting_refusal(request, refused), collected_advice() as advice:
+                experiment = population.randomization(request)
+            if experiment is not None:
+                # What fails here is at fault under every candidate, so it is not caught.
+                appraiser = appraiser or _appraiser(population, experiment, goal)
+                with _noting_refusal(request, refused):
+                    appraisal = appraiser.appraise(request, experiment, screen=screen)
+                    found.append(replace(appraisal, advice=[*advice, *appraisal.advice]))
+            bar.update()
+        while found and (best := min(found, key=lambda each: each.rank)).basis == SCREENED:
+            assert appraiser is not None
+            bar.set_postfix_str(f"a bound for {best.name}")
+            place = next(k for k, each in enumerate(found) if each is best)
+            del found[place]
+            with _noting_refusal(best.request, refused):
+                appraisal = appraiser.appraise(best.request, best.experiment)
+                found.insert(place, replace(appraisal, advice=[*best.advice, *appraisal.advice]))
+    useless = [each for each in found if math.isinf(each.mde)]
+    refused |= {each.name: _no_interval() for each in useless}
+    found = sorted((each for each in found if math.isfinite(each.mde)), key=lambda each: each.rank)
+    if appraiser is None or not found:
+        raise refused[name_of(requests[len(requests) // 2])]
+    for message in dict.fromkeys(found[0].advice):
+        warn(message, kind=message.kind)
+    return appraiser, found, {name: error.message for name, error in refused.items()}
+
+
+def _appraiser(population: Population, experiment: Randomization, goal: Goal) -> Appraiser:
+    analyses = population.analyses(experiment)
+    return Appraiser(population, analyses, population.covariance(analyses[0]), goal)
+
+
+@contextmanager
+def _noting_refusal(request: TableRequest, refused: dict[str, InputError]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        refused[name_of(request)] = error
+
+
+def _no_interval() -> InputError:
+    return InputError(
+        "This experiment would detect no effect, however large: an exposure is all but sure to "
+        "be empty, or has no more units or clusters than there are coefficients to fit. Use more "
+        f"units or fewer {option('covariates')}."
+    )
