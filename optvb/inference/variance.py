@@ -20,7 +20,8 @@ from optvb.problem.experiment import Experiment
 
 _NO_INFORMATION = 1e-5
 """A smaller share of Q left in K is what an optimizer's tolerance leaves, not information."""
-_NEARLY_NORMAL = 100
+NEARLY_NORMAL = 100
+"""Among clusters, fewer degrees of freedom than this are calibrated."""
 _MOST_LEVERAGE = 0.9
 _MOST_CALIBRATED = 4000
 
@@ -186,7 +187,7 @@ class Residualized:
 
 def _among_clusters(K: Residualized, df: Floats, levels: int) -> Floats:
     """Few degrees of freedom among clusters are calibrated to the estimator's weights."""
-    df, few = np.array(df), df < _NEARLY_NORMAL
+    df, few = np.array(df), df < NEARLY_NORMAL
     if K.weights.shape[-1] <= _MOST_CALIBRATED and few.any():
         low_rank, w = K.W[few].mT @ K.H[few], K.weights[few]
         most = np.maximum(np.count_nonzero(w, axis=-1) - levels, 1)

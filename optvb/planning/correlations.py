@@ -10,11 +10,12 @@ from scipy.linalg import solveh_banded
 from scipy.sparse.linalg import eigsh
 
 from designs.arrays import Floats, Ints, one_hot
-from designs.timeline import Timeline
 
 _PROBED_CELLS = 2**19
 _FEWEST_PROBES = 4
 _MOST_PROBES = 32
+_MOST_STEPS = 16
+_SMALL_GRAPH = 2000
 
 
 class ObservedForm(Protocol):
@@ -88,7 +89,10 @@ class Neighbours(Correlation):
             return wanted
         signed = -math.copysign(1, wanted) * self.graph
         start = np.random.default_rng(0).standard_normal(self.n)
-        largest = eigsh(signed, 1, which="LA", tol=1e-2, v0=start, return_eigenvectors=False)[0]
+        tolerance = 1e-5 if self.n <= _SMALL_GRAPH else 1e-2
+        largest = eigsh(signed, 1, which="LA", tol=tolerance, v0=start, return_eigenvectors=False)[
+            0
+        ]
         return wanted if abs(wanted) * largest <= 1 + 1e-9 else math.copysign(1 / largest, wanted)
 
 
@@ -98,17 +102,23 @@ class Diffused(Correlation):
     It reaches beyond neighbours, so it allows them a far higher correlation than `Neighbours`.
     """
 
-    def __init__(self, graph: sparse.csr_array, steps: int) -> None:
+    def __init__(self, graph: sparse.csr_array, wanted: float) -> None:
+        """With the fewest steps that give neighbours the `wanted` correlation, up to a limit."""
         self.n = graph.shape[0]
         closed = graph + sparse.eye_array(self.n)
         self._average = sparse.csr_array(sparse.diags_array(1 / closed.sum(axis=1)) @ closed)
-        self._steps = steps
-        shocks = np.random.default_rng(0).standard_normal((self.n, _MOST_PROBES))
-        outcomes = self._repeated(self._average, shocks)
-        self._scale = 1 / np.sqrt(np.mean(outcomes**2, axis=1, keepdims=True))
-        outcomes *= self._scale
-        self.of_neighbours = float(np.vdot(outcomes, graph @ outcomes) / _MOST_PROBES / graph.nnz)
+        self._steps = 0
+        self.of_neighbours = 0.0
         """The mean correlation of two neighbours."""
+        outcomes = np.random.default_rng(0).standard_normal((self.n, _MOST_PROBES))
+        while self.of_neighbours < wanted and self._steps < _MOST_STEPS:
+            self._steps += 1
+            outcomes = self._average @ outcomes
+            lengths = np.sqrt(np.vecdot(outcomes, outcomes))[:, None]
+            scores = outcomes / lengths
+            self.of_neighbours = float(np.vdot(scores, graph @ scores) / graph.nnz)
+        # The inverse of a chi-squared variable on k degrees of freedom has the mean 1 / (k − 2).
+        self._scale = math.sqrt(_MOST_PROBES - 2) / lengths
 
     def times(self, right: Floats) -> Floats:
         shocks = self._repeated(self._average.T, self._scale * right)
@@ -121,21 +131,24 @@ class Diffused(Correlation):
 
 
 class Decaying(Correlation):
-    """ρᵏ for two periods of a series that are k steps apart. Its inverse is tridiagonal."""
+    """ρᵏ for two rows of a series that are k steps apart. Its inverse is tridiagonal."""
 
-    def __init__(self, timeline: Timeline, correlation: float) -> None:
-        self.n = len(timeline.steps)
-        self._order = np.lexsort((timeline.steps, timeline.codes))
-        together = np.diff(timeline.codes[self._order]) == 0
-        links = together * correlation ** np.abs(np.diff(timeline.steps[self._order]))
+    def __init__(self, series: Ints, steps: Ints, correlation: float) -> None:
+        self.n = len(steps)
+        order = np.lexsort((steps, series))
+        together = np.diff(series[order]) == 0
+        gaps = np.abs(np.diff(steps[order]))
+        is_new = ~together | (gaps > 0)
+        self._places = np.empty(self.n, dtype=np.int64)
+        self._places[order] = np.r_[0, np.cumsum(is_new)]
+        self._members = one_hot(self._places)
+        links = (together * correlation**gaps)[is_new]
         ratios = links / (1 - links**2)
         diagonal = 1 + np.r_[0, links * ratios] + np.r_[links * ratios, 0]
         self._inverse = np.array([np.r_[0, -ratios], diagonal])
 
     def times(self, right: Floats) -> Floats:
-        product = np.empty(right.shape)
-        product[self._order] = solveh_banded(self._inverse, right[self._order], check_finite=False)
-        return product
+        return solveh_banded(self._inverse, self._members.T @ right)[self._places]
 
 
 class Explained(Correlation):

@@ -31,7 +31,6 @@ from optvb.planning.correlations import (
     SameGroup,
 )
 
-_MOST_STEPS = 16
 _MOST_PERSISTENT = 0.999
 
 
@@ -72,7 +71,7 @@ class Ties:
         if self.timeline is not None:
             if abs(correlation) == 1:
                 raise InputError(f"{refusal} and then decays. Give one between -1 and 1.")
-            return [(1.0, Decaying(self.timeline, correlation))]
+            return [(1.0, Decaying(self.timeline.codes, self.timeline.steps, correlation))]
         if self.graph is not None:
             neighbours = Neighbours(self.graph)
             if (limit := neighbours.limit(correlation)) != correlation:
@@ -253,20 +252,18 @@ def _intraclass(groups: Ints, scores: Floats) -> float:
 
 def _fitted_on_graph(graph: sparse.csr_array, scores: Floats) -> tuple[float, Mixture]:
     """Neighbours alone are alike if that is possible. Otherwise the likeness reaches further."""
-    correlation = float(2 * scores @ (graph @ scores) / np.sum(graph @ (2 * scores**2 + 1e-300)))
+    correlation = float(scores @ (graph @ scores) / max(np.sum(graph @ scores**2), 1e-300))
     neighbours = Neighbours(graph)
     limit = neighbours.limit(correlation)
     if correlation <= max(limit, 0):
         return limit, [(limit, neighbours)]
-    steps = 1
-    while (diffused := Diffused(graph, steps)).of_neighbours < correlation and steps < _MOST_STEPS:
-        steps *= 2
+    diffused = Diffused(graph, correlation)
     share = min(correlation / diffused.of_neighbours, 1)
     return share * diffused.of_neighbours, [(share, diffused)]
 
 
 def _fitted_in_time(timeline: Timeline, scores: Floats) -> tuple[float, Mixture]:
-    """A level for each series, and a decaying correlation in the rest."""
+    """A level for each series. The rest decays, and the series may share a part of it."""
     series = timeline.codes
     lasting = _intraclass(series, scores)
     rest = scores - (np.bincount(series, scores) / np.maximum(np.bincount(series), 1))[series]
@@ -274,7 +271,12 @@ def _fitted_in_time(timeline: Timeline, scores: Floats) -> tuple[float, Mixture]
     spread = (rest[earlier] @ rest[earlier] + rest[later] @ rest[later]) / 2
     decay = rest[earlier] @ rest[later] / spread if spread > 0 else 0.0
     decay = float(np.clip(decay, -_MOST_PERSISTENT, _MOST_PERSISTENT))
-    mixture: Mixture = [(lasting, SameGroup(series)), (1 - lasting, Decaying(timeline, decay))]
+    shared = (1 - lasting) * _intraclass(timeline.steps, rest)
+    mixture: Mixture = [
+        (lasting, SameGroup(series)),
+        (shared, Decaying(np.zeros_like(series), timeline.steps, decay)),
+        (1 - lasting - shared, Decaying(series, timeline.steps, decay)),
+    ]
     return lasting + (1 - lasting) * decay, mixture
 
 

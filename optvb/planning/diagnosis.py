@@ -11,10 +11,13 @@ from designs.arrays import Floats, Seed
 from designs.errors import counted, show
 from designs.inputs import unit_names
 from optvb.bounds.bound import Bound, require_problem
-from optvb.bounds.optimize import optimize
+from optvb.bounds.quick import AWAITED_ORDER, QUICK_NOTE, is_quick_to_optimize, quick_bound
 from optvb.display.card import Card, Displayed
+from optvb.display.numbers import plain
 from optvb.inference.estimate import FEW_DF
 from optvb.matrices import Matrix
+from optvb.planning.covariance import Ties, WorkingCovariance
+from optvb.planning.forecast import forecast
 from optvb.planning.trials import Trials
 from optvb.problem.moments import effective_df
 from optvb.problem.problem import Problem
@@ -35,20 +38,24 @@ class Diagnosis(Displayed):
     unobservable_pairs: int
     df: float
     complexity: float
+    std_error: float
+    is_quick: bool
 
     def as_card(self) -> Card:
         (level, unit), chance = next(iter(self.smallest_probabilities.items()))
         counts = ", ".join(f"{show(k)}: {count:,.1f}" for k, count in self.expected_counts.items())
         few = f", too few for assured coverage, which needs {FEW_DF}" if self.df < FEW_DF else ""
+        error = f"{plain(self.std_error, 3)}, for independent outcomes with an sd of 1"
         fields = {
             "expected units by exposure": counts,
             "smallest probability": f"{chance:.3g}, of {show(level)} for unit {show(unit)}",
             "smallest positive joint probability": f"{self.smallest_joint:.3g}",
             "never observed together": counted(self.unobservable_pairs, "pair"),
+            "expected standard error": error,
             "effective degrees of freedom": f"{self.df:.1f}{few}",
             "complexity ‖D‖₂": f"{self.complexity:.4g}",
         }
-        return Card("Diagnosis", fields)
+        return Card("Diagnosis", fields, notes=QUICK_NOTE if self.is_quick else "")
 
 
 def diagnose(problem: Problem | Bound, *, rng: Seed = 0, progress: bool = True) -> Diagnosis:
@@ -57,9 +64,10 @@ def diagnose(problem: Problem | Bound, *, rng: Seed = 0, progress: bool = True) 
     Parameters
     ----------
     problem : Problem or Bound
-        The degrees of freedom belong to a bound, so for a problem the default bound is optimized.
+        The standard error and the degrees of freedom belong to a bound. A problem gets its default
+        bound if that is quick to find, and otherwise a quick bound.
     rng : int or numpy.random.Generator, default 0
-        The seed of the assignments over which the median degrees of freedom are taken.
+        The seed of the assignments over which those two figures are taken.
     progress : bool, default True
         Whether long work shows a progress bar.
 
@@ -71,7 +79,8 @@ def diagnose(problem: Problem | Bound, *, rng: Seed = 0, progress: bool = True) 
         `smallest_joint` is the least positive chance of observing two outcomes together, and
         `unobservable_pairs` counts the pairs with no chance. `df` is the effective degrees of
         freedom in a typical assignment. Horvitz–Thompson's worst-case variance is proportional to
-        `complexity`.
+        `complexity`. `std_error` is the expected standard error for independent outcomes with a
+        standard deviation of 1, and `is_quick` says whether it and `df` rest on a quick bound.
     """
     bound = problem if isinstance(problem, Bound) else None
     problem = problem.problem if isinstance(problem, Bound) else problem
@@ -88,14 +97,26 @@ def diagnose(problem: Problem | Bound, *, rng: Seed = 0, progress: bool = True) 
     rows = joint[rarest[: max(1, _READ_ENTRIES // len(joint))]]
     omega = problem.unobservable
     ordered_pairs = (omega @ np.ones(len(omega))).sum() + omega.diagonal().sum()
+    is_quick = bound is None and not is_quick_to_optimize(problem, AWAITED_ORDER)
+    bound = bound or quick_bound(problem, AWAITED_ORDER, progress=progress)
     return Diagnosis(
         smallest_probabilities=pd.Series(chances[rarest[:_LISTED]], index, name="probability"),
         expected_counts=dict(zip(levels, estimand.probabilities.sum(axis=1).tolist(), strict=True)),
         smallest_joint=float(rows[rows > 0].min()),
         unobservable_pairs=round(ordered_pairs / 2),
-        df=_typical_df(bound or optimize(problem, progress=progress), rng),
+        df=_typical_df(bound, rng),
         complexity=_complexity(joint, len(chances)),
+        std_error=_std_error(bound, rng),
+        is_quick=is_quick,
     )
+
+
+def _std_error(bound: Bound, rng: Seed) -> float:
+    """For independent outcomes with variance 1. It is infinite if there is never an interval."""
+    if not bound.certificate.linearized:
+        return float(np.sqrt(bound.matrix.diagonal().sum()))
+    independent = WorkingCovariance.parse(Ties(bound.problem.experiment.design.n))
+    return forecast(bound, independent, rng).std_error
 
 
 def _typical_df(bound: Bound, rng: Seed) -> float:

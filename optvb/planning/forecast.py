@@ -8,6 +8,7 @@ what it costs. They vary little, so a few seeded assignments are enough, and few
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -19,19 +20,25 @@ from designs.design import Design
 from designs.inputs import joint_codes
 from optvb.bounds.bound import Bound
 from optvb.estimators.absorbed import Absorbed
-from optvb.estimators.base import Draws
+from optvb.estimators.base import Draws, Fit
 from optvb.inference.result import critical_value
-from optvb.inference.variance import Residualized, realized_scale, residual_correction
+from optvb.inference.variance import (
+    NEARLY_NORMAL,
+    Residualized,
+    realized_scale,
+    residual_correction,
+)
 from optvb.planning.covariance import WorkingCovariance
 from optvb.problem.problem import Problem
 
-_WEIGHED_CELLS = 2**21
-_MOST_WEIGHED = 256
-"""Assignments whose weights are found. Fewer are drawn from a design that must search for them."""
+_DRAWN_CELLS = 2**20
+_FEWEST_DRAWN = 8
+_MOST_DRAWN = 256
 _MOST_SEARCHED = 64
-_ANALYSED_CELLS = 2**16
-_MOST_ANALYSED = 24
-"""Of those, the ones whose standard error and degrees of freedom are found too."""
+"""Fewer assignments are drawn from a design that must search for them."""
+_ANALYSED_WORK = 2**16
+"""In the units of `_Report.work`. It is about a quarter of a second."""
+_MOST_ANALYSED = 15
 _DOUBLINGS = 40
 
 
@@ -147,10 +154,15 @@ def forecast(
     sample = _Sample.draw(problem, covariance, generator, drawn_from)
     if not len(sample.variances):
         return _NO_INTERVAL
-    count = np.clip(_ANALYSED_CELLS // len(bound.matrix), 1, _MOST_ANALYSED)
+
+    @cache
+    def report(row: int) -> _Report:
+        return _report(bound, sample.exposures[row], sample.only_fit, covariance, generator)
+
+    count = np.clip(_ANALYSED_WORK // report(sample.typical(1)[0]).work, 1, _MOST_ANALYSED)
     chosen = sample.typical(int(count))
-    found = [_reported(bound, sample.exposures[row], covariance, generator) for row in chosen]
-    reported, traces, dfs = np.array(found).T
+    reported = np.array([report(row).mean for row in chosen])
+    dfs = np.array([report(row).df for row in chosen])
     if not (defined := ~np.isnan(reported)).any():
         return _NO_INTERVAL
     variances = sample.variances[chosen]
@@ -162,6 +174,7 @@ def forecast(
         dfs = dfs[defined]
     else:
         # An exact variance has a known mean for independent outcomes, which fixes the scale.
+        traces = np.array([report(row).trace for row in chosen])
         variances = sample.variances.mean(keepdims=True)
         reported = reported.mean(keepdims=True) * _ratio(bound.matrix.diagonal().sum(), traces)
         dfs = dfs[:1]
@@ -185,6 +198,8 @@ class _Sample:
     """wᵀΣw / sd² under each."""
     gain: float
     undefined: float
+    only_fit: Fit | None = None
+    """The fit to pilot outcomes, if the problem is so large that one assignment must do."""
 
     @classmethod
     def draw(
@@ -196,27 +211,39 @@ class _Sample:
     ) -> Self:
         experiment = problem.experiment
         estimand = experiment.estimand
+        estimator = experiment.estimator
         design = drawn_from or experiment.design
         if problem.provenance.unbalanced:
             design = design.without_balancing()
-        most = _MOST_WEIGHED if design.structure.first else _MOST_SEARCHED
-        columns = 1 + len(experiment.estimator.adjusted_for)
-        count = np.clip(_WEIGHED_CELLS // (2 * design.n * columns), 2, most)
-        assignments = design.sample(int(count), rng=rng)
+        most = _MOST_DRAWN if design.structure.first else _MOST_SEARCHED
+        drawn = int(np.clip(_DRAWN_CELLS // design.n, _FEWEST_DRAWN, most))
+        assignments = design.sample(drawn, rng=rng)
         exposures = experiment.exposures(assignments)
-        weights = experiment.weights(assignments, exposures)
+        rows = np.arange(drawn)
+        if estimator.has_residuals:
+            rows = np.flatnonzero(Draws.of(estimand, exposures).complete)
+        complete = len(rows) / drawn
+        terms = 1 + len(estimator.adjusted_for) + 2 * bool(estimator.block_count)
+        rows = rows[: max(_DRAWN_CELLS // (design.n * terms), 1)]
+        if not len(rows):
+            return cls(exposures[rows], np.zeros(0), 1.0, 1.0)
+
+        exposures = exposures[rows]
+        fit = None
+        if not estimator.linear or (len(rows) == 1 and problem.provenance.linearized):
+            draws = Draws.of(estimand, exposures)
+            fit = estimator.fit(draws, _pilot(draws, rng), problem)
+            weights = draws.by_unit(draws.seen * fit.weights)
+        else:
+            weights = experiment.weights(assignments[rows], exposures)
         defined = ~np.isnan(weights).any(axis=1)
+        if not defined.any():
+            return cls(exposures[defined], np.zeros(0), 1.0, 1.0)
         exposures = exposures[defined]
         weights = weights[defined]
-        if not defined.any():
-            return cls(exposures, np.zeros(0), 1.0, 1.0)
-        if not experiment.estimator.linear:
-            draws = Draws.of(estimand, exposures)
-            fit = experiment.estimator.fit(draws, _pilot(draws, rng), problem)
-            weights = draws.by_unit(draws.seen * fit.weights)
 
         # A contrast that does not sum to zero aims at a mean of the outcomes themselves.
-        aim = estimand.coefficients.sum() * experiment.estimator.unit_weights(estimand)
+        aim = estimand.coefficients.sum() * estimator.unit_weights(estimand)
         errors = np.zeros((len(weights), design.n))
         errors[:, estimand.units] = weights - aim
         variances = covariance.variances(errors)
@@ -224,7 +251,8 @@ class _Sample:
         if not problem.provenance.linearized:
             variances *= _ratio(_independent_variance(problem), np.vecdot(errors, errors))
             gain = _gain(problem, weights, exposures)
-        return cls(exposures, variances, gain, 1 - float(defined.mean()))
+        undefined = 1 - complete * float(defined.mean())
+        return cls(exposures, variances, gain, undefined, fit if len(rows) == 1 else None)
 
     def typical(self, count: int) -> Ints:
         """The rows at evenly spaced quantiles of the variance."""
@@ -255,23 +283,39 @@ class _SquaredError:
         return None if self.crossed else float(self.K.summed(one_hot(joint_codes(groups))).trace)
 
 
-def _reported(
-    bound: Bound, exposures: Ints, covariance: WorkingCovariance, rng: np.random.Generator
-) -> tuple[float, float, float]:
-    """Under one assignment: tr(KΣ) / sd², tr K, and the degrees of freedom. NaN if undefined."""
+@dataclass(frozen=True)
+class _Report:
+    """What is reported under one assignment. The figures are NaN if there is no interval."""
+
+    mean: float
+    """tr(KΣ) / sd², the mean of the squared standard error."""
+    trace: float
+    df: float
+    work: float
+    """What it took to find them, counted in outcomes, since a clock would not repeat."""
+
+
+def _report(
+    bound: Bound,
+    exposures: Ints,
+    fit: Fit | None,
+    covariance: WorkingCovariance,
+    rng: np.random.Generator,
+) -> _Report:
     problem = bound.problem
     experiment = problem.experiment
     observed = (exposures == experiment.levels[:, None]).ravel()
     draws = Draws.one(experiment.estimand, observed)
     units = experiment.estimand.units[draws.covered]
     Q = bound.quadratic_form(observed)
+    work = len(observed) + (Q.E.nnz + (0 if Q.T is None else Q.T.nnz)) / 32
     if not problem.provenance.linearized:
         unfitted = np.zeros((0, len(units)))
         K = Residualized(Q, unfitted, unfitted, np.zeros(len(units)))
         form = _SquaredError(units, K, float(K.trace))
-        return covariance.mean_of(form, rng), form.trace, math.inf
+        return _Report(covariance.mean_of(form, rng), form.trace, math.inf, work)
 
-    fit = experiment.estimator.fit(draws, _pilot(draws, rng), problem)
+    fit = fit or experiment.estimator.fit(draws, _pilot(draws, rng), problem)
     Q = Q.scaled(realized_scale(experiment.estimator, draws, fit)[0])
     fit = fit[0]
     correction = residual_correction(Q, fit, experiment, draws)
@@ -282,7 +326,10 @@ def _reported(
     )
     factor = float(correction.total / correction.trace)
     mean = np.maximum(factor * covariance.mean_of(form, rng), 0)
-    return float(mean), factor * form.trace, float(correction.df)
+    work += fit.H.size / 16 + 4 * len(fit.crossed) * len(units)
+    if experiment.clusters is not None and correction.df < NEARLY_NORMAL:
+        work += len(np.unique(experiment.clusters[units])) ** 3 / 2**14  # an eigendecomposition
+    return _Report(float(mean), factor * form.trace, float(correction.df), work)
 
 
 def _pilot(draws: Draws, rng: np.random.Generator) -> Floats:

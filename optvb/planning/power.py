@@ -13,7 +13,7 @@ from designs.inputs import Groups, labels_of
 from designs.known import Columns
 from designs.messages import Message, option
 from optvb.bounds.bound import Bound
-from optvb.bounds.quick import is_quick_to_optimize, quick_bound
+from optvb.bounds.quick import AWAITED_ORDER, QUICK_NOTE, is_quick_to_optimize, quick_bound
 from optvb.display.card import Card, Displayed
 from optvb.display.numbers import percent, plain
 from optvb.inference.estimate import FEW_DF
@@ -22,11 +22,6 @@ from optvb.planning.covariance import Ties, WorkingCovariance
 from optvb.planning.forecast import Forecast, forecast
 from optvb.problem.experiment import Experiment
 from optvb.problem.problem import Problem
-
-QUICK_BOUND = (
-    "The figures rest on a quick bound, so the analysis may report a somewhat smaller standard "
-    "error. For its own figures, pass optimize(problem)."
-)
 
 
 @dataclass(frozen=True)
@@ -173,12 +168,13 @@ def power(
         covariates=None if experiment.estimator.fits_model else _balanced(experiment),
         labels=experiment.labels_for(baseline=labels_of(baseline)),
     )
-    found = forecast(bound if isinstance(bound, Bound) else quick_bound(problem), covariance)
+    used = bound if isinstance(bound, Bound) else quick_bound(problem, AWAITED_ORDER)
+    found = forecast(used, covariance)
     _require_interval(found, covariance)
     mde = found.mde(goal.power, goal.confidence_level)
     notes = _assumptions(problem, covariance, found, mde)
-    if bound is problem and not is_quick_to_optimize(problem):
-        notes.append(QUICK_BOUND)
+    if bound is problem and not is_quick_to_optimize(problem, AWAITED_ORDER):
+        notes.append(QUICK_NOTE)
     at_effect = goal.power
     if goal.effect is not None:
         at_effect = found.power(goal.effect, goal.confidence_level)
@@ -193,7 +189,7 @@ def power(
         correlation=covariance.correlation,
         r2=covariance.r2,
         confidence_level=goal.confidence_level,
-        assumptions=tuple(map(Message, notes)),
+        assumptions=tuple(note if isinstance(note, Message) else Message(note) for note in notes),
         _asked=goal.power,
         _experiment=experiment,
     )
