@@ -26,9 +26,9 @@ OUTCOMES = ("independent", "correlated", "0/1", "correlated 0/1")
 CORRELATIONS = {"periods": 0.6, "neighbours": 0.2, "groups": 0.3}
 _RATE = 0.4
 """The mean of the two arms' rates of a 0/1 outcome."""
-_ASSIGNMENTS = 10
+_ASSIGNMENTS = 5
 """For each draw of the outcomes."""
-_POPULATIONS = 40
+_POPULATIONS = 100
 _DOUBTFUL = 0.035
 """A cell that misses by more gets four times as many populations again, to tell bias from noise."""
 

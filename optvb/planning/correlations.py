@@ -14,7 +14,6 @@ from designs.arrays import Floats, Ints, one_hot
 _PROBED_CELLS = 2**19
 _FEWEST_PROBES = 4
 _MOST_PROBES = 32
-_MOST_STEPS = 16
 _SMALL_GRAPH = 2000
 
 
@@ -102,8 +101,8 @@ class Diffused(Correlation):
     It reaches beyond neighbours, so it allows them a far higher correlation than `Neighbours`.
     """
 
-    def __init__(self, graph: sparse.csr_array, wanted: float) -> None:
-        """With the fewest steps that give neighbours the `wanted` correlation, up to a limit."""
+    def __init__(self, graph: sparse.csr_array, wanted: float, most_steps: int) -> None:
+        """With the fewest steps that give neighbours the `wanted` correlation, if any do."""
         self.n = graph.shape[0]
         closed = graph + sparse.eye_array(self.n)
         self._average = sparse.csr_array(sparse.diags_array(1 / closed.sum(axis=1)) @ closed)
@@ -111,7 +110,7 @@ class Diffused(Correlation):
         self.of_neighbours = 0.0
         """The mean correlation of two neighbours."""
         outcomes = np.random.default_rng(0).standard_normal((self.n, _MOST_PROBES))
-        while self.of_neighbours < wanted and self._steps < _MOST_STEPS:
+        while self.of_neighbours < wanted and self._steps < most_steps:
             self._steps += 1
             outcomes = self._average @ outcomes
             lengths = np.sqrt(np.vecdot(outcomes, outcomes))[:, None]

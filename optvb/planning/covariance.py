@@ -31,6 +31,8 @@ from optvb.planning.correlations import (
     SameGroup,
 )
 
+_MOST_STEPS = 16
+"""How far over a network the likeness of a baseline may reach."""
 _MOST_PERSISTENT = 0.999
 
 
@@ -73,14 +75,14 @@ class Ties:
                 raise InputError(f"{refusal} and then decays. Give one between -1 and 1.")
             return [(1.0, Decaying(self.timeline.codes, self.timeline.steps, correlation))]
         if self.graph is not None:
-            neighbours = Neighbours(self.graph)
-            if (limit := neighbours.limit(correlation)) != correlation:
+            limit, mixture = _on_graph(self.graph, correlation, most_steps=1)
+            if limit != correlation:
                 raise InputError(
-                    f"{refusal} and none for other units: on this network the limit is about "
-                    f"{_towards_zero(limit)}. Give a correlation nearer to 0, or give past "
+                    f"{refusal}, unless distant units are alike too: on this network the limit is "
+                    f"about {_towards_zero(limit)}. Give a correlation nearer to 0, or give past "
                     f"outcomes as {option('baseline')}, whose likeness may reach further."
                 )
-            return [(correlation, neighbours)]
+            return mixture
         assert self.groups is not None
         largest = int(np.bincount(self.groups).max())
         if correlation * (largest - 1) < -1 - 1e-12:
@@ -95,7 +97,10 @@ class Ties:
         if self.timeline is not None:
             return _fitted_in_time(self.timeline, scores)
         if self.graph is not None:
-            return _fitted_on_graph(self.graph, scores)
+            spread = max(np.sum(self.graph @ scores**2), np.finfo(float).tiny)
+            return _on_graph(
+                self.graph, float(scores @ (self.graph @ scores) / spread), _MOST_STEPS
+            )
         if self.groups is None:
             return 0.0, []
         correlation = _intraclass(self.groups, scores)
@@ -178,6 +183,8 @@ class WorkingCovariance:
             text += f", and a correlation of {self.correlation:.2g} for {self.ties.pair}."
         else:
             text += ", and are independent."
+        if any(isinstance(part, Diffused) for _, part in self.mixture):
+            text += " On this network, that makes some more distant units alike too."
         if self.r2:
             text += f" Covariates explain {100 * self.r2:.3g}% of their variance"
             text += ", and the correlation is that of the rest." if self.correlation else "."
@@ -250,16 +257,22 @@ def _intraclass(groups: Ints, scores: Floats) -> float:
     return float(shared / (shared + within)) if shared > 0 else 0.0
 
 
-def _fitted_on_graph(graph: sparse.csr_array, scores: Floats) -> tuple[float, Mixture]:
-    """Neighbours alone are alike if that is possible. Otherwise the likeness reaches further."""
-    correlation = float(scores @ (graph @ scores) / max(np.sum(graph @ scores**2), 1e-300))
+def _on_graph(graph: sparse.csr_array, wanted: float, most_steps: int) -> tuple[float, Mixture]:
+    """The neighbours' mean correlation that is nearest to the one wanted, and a model with it.
+
+    Neighbours alone are alike as far as a covariance allows, which is not far if there are hubs.
+    Beyond that, a part of the outcomes is shared over some steps through the network.
+    """
     neighbours = Neighbours(graph)
-    limit = neighbours.limit(correlation)
-    if correlation <= max(limit, 0):
+    limit = neighbours.limit(wanted)
+    if wanted <= limit:
         return limit, [(limit, neighbours)]
-    diffused = Diffused(graph, correlation)
-    share = min(correlation / diffused.of_neighbours, 1)
-    return share * diffused.of_neighbours, [(share, diffused)]
+    diffused = Diffused(graph, wanted, most_steps)
+    if diffused.of_neighbours <= limit:
+        return limit, [(limit, neighbours)]
+    reached = min(wanted, diffused.of_neighbours)
+    share = (reached - limit) / (diffused.of_neighbours - limit)
+    return reached, [((1 - share) * limit, neighbours), (share, diffused)]
 
 
 def _fitted_in_time(timeline: Timeline, scores: Floats) -> tuple[float, Mixture]:

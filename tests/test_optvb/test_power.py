@@ -236,6 +236,16 @@ def test_a_baseline_can_be_smoother_than_neighbours_alone_allow():
     assert np.linalg.eigvalsh(matrix)[0] > -1e-9
 
 
+@pytest.mark.parametrize("correlation", [-0.05, 0.05, 0.3])
+def test_neighbours_have_their_correlation_beside_hubs_too(correlation):
+    adjacency = nx.to_scipy_sparse_array(nx.barabasi_albert_graph(300, 2, seed=0))
+    ties = Ties(300, adjacency=adjacency)
+    matrix = as_matrix(WorkingCovariance.parse(ties, correlation=correlation))
+    assert matrix[adjacency.nonzero()].mean() == pytest.approx(correlation, rel=0.1)
+    assert matrix.diagonal().mean() == pytest.approx(1, abs=0.05)
+    assert np.linalg.eigvalsh(matrix)[0] > -1e-4
+
+
 def test_matching_on_the_baseline_is_not_taken_for_perfect_prediction():
     baseline = np.sort(np.random.default_rng(0).normal(size=50))
     found = optvb.power(PAIRS, baseline=baseline)
@@ -262,7 +272,7 @@ def test_a_screen_needs_no_bound():
         (CLUSTERS, {"correlation": -0.3}, r"cluster of 5 .* least is -0\.25"),
         (CLUSTERS, {"correlation": -0.25}, "noise cancels"),
         (PAIRS, {"correlation": 1}, "noise cancels"),
-        (on_network(nx.cycle_graph(30)), {"correlation": 0.55}, r"limit is about 0\.5\."),
+        (on_network(nx.cycle_graph(30)), {"correlation": 0.8}, r"limit is about 0\.6"),
         (on_network(nx.cycle_graph(30)), {"correlation": -0.55}, r"limit is about -0\.5\."),
         (switchback(1, 90), {"correlation": 1}, "and then decays"),
         (COMPLETE, {"r2": 1}, "below 1"),
