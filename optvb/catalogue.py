@@ -61,6 +61,7 @@ DESIGNS = {
     ),
     "rerandomized": DesignEntry("Rerandomized", "acceptance", "base covariates rng"),
     "exposure": DesignEntry("ExposureDesign", "phi p max_size max_degree"),
+    "graph-clusters": DesignEntry("graph_clusters", "cluster_count p treated"),
     "two-stage": DesignEntry(
         "TwoStage", "group shares block treated p", implied_by="group", study="sizes design shares;"
     ),

@@ -42,11 +42,12 @@ def draw(request: TableRequest) -> tuple[DesignRecord, str | None, pd.DataFrame 
 
 def _new(request: TableRequest) -> tuple[DesignRecord, None, pd.DataFrame | None]:
     seed = secrets.randbelow(_SEEDS) if request.seed is None else request.seed
-    method = request.method or ("exposure" if request.edges else None)
+    on_network = "exposure" if request.cluster_count is None else "graph-clusters"
+    method = request.method or (on_network if request.edges else None)
     request = replace(request, seed=seed, method=method)
     if not request.bipartite:
         request.refuse(["weight"], f"it needs {option('bipartite', True)}")
-        if method != "exposure":
+        if method not in ("exposure", "graph-clusters"):
             request.refuse(["edges"], f"the {method} design does not use a network")
     subjects = _subjects(request)
     experiment = planned(request, subjects)

@@ -126,6 +126,25 @@ def _exposure_design(request: TableRequest, subjects: Subjects) -> Design:
     return designs.ExposureDesign.from_graph(read_network(edges, subjects.ids), **chosen)
 
 
+def _graph_clusters(request: TableRequest, subjects: Subjects) -> Design:
+    """Each cluster gets a coin of its own, unless the number to treat is fixed."""
+    count = request.cluster_count
+    if count is None or count < 2:
+        raise InputError(
+            f"{option('method', 'graph-clusters')} needs the number of clusters, which is at least "
+            f"2. Give {option('cluster_count', 'N')}, or let optvb plan choose it."
+        )
+    request.refuse(["bipartite"], "the graph-clusters design divides a network")
+    if request.treated:
+        request.refuse(["p"], f"{option('treated')} fixes the number of treated clusters")
+    network = read_network(subjects.edges or sources.open_edges(request), subjects.ids)
+    clusters = designs.graph_clusters(network, count, rng=_search_seed(request))
+    if request.treated:
+        return designs.Clustered(clusters, designs.Complete(count, request.treated))
+    chance = 0.5 if request.p is None else request.p
+    return designs.Clustered(clusters, designs.Bernoulli(count, chance))
+
+
 def _two_stage(request: TableRequest, subjects: Subjects) -> Design:
     """The groups are divided equally among the saturations, unless an option says otherwise."""
     if request.group is None or subjects.table is None or not request.shares:
@@ -226,6 +245,7 @@ _BUILDERS = {
     "bernoulli": _bernoulli,
     "blocked": _blocked,
     "exposure": _exposure_design,
+    "graph-clusters": _graph_clusters,
     "two-stage": _two_stage,
     "switchback": _switchback,
 }

@@ -447,6 +447,7 @@ class TableRequest:
     acceptance: float | None = _row(
         None, TUNING, NUMBER, "rerandomized: share of draws to accept; 0.01 by default."
     )
+    cluster_count: int | None = _row(None, TUNING, COUNT, "graph-clusters: the number of clusters.")
     max_size: int | None = _row(None, TUNING, COUNT, "exposure: the most units in a cluster.")
     max_degree: int | None = _row(None, TUNING, COUNT, "exposure: the most edges in a cluster.")
 
