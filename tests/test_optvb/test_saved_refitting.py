@@ -4,10 +4,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import designs
 import optvb
-from tests.test_optvb.saved_cases import STORED, expected
+from optvb.cli import main
+from tests.test_optvb.saved_cases import STORED
 
 pytestmark = pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
 FIGURES = ["estimate", "std_error", "df"]
@@ -87,13 +89,30 @@ def test_lin_for_the_respondents_is_least_squares_on_their_rows(tmp_path):
 
 
 def test_a_bound_of_the_first_releases_keeps_its_uncorrected_estimator():
-    bound = optvb.load(STORED / "adjusted.optvb")
-    z = np.array(expected()["adjusted"]["z"])
-    y = np.sin(np.arange(len(z)) ** 2) + z
-    y[np.flatnonzero(np.diff(bound.problem.design.clusters) == 0)[0]] = np.nan
-    seen = optvb.analysis.recipe.Analysis.of_bound(bound).problem_for(~np.isnan(y))
-    assert type(seen.experiment.estimator) is type(bound.problem.experiment.estimator)
-    assert (
-        seen.experiment.estimator.basis.columns == bound.problem.experiment.estimator.basis.columns
-    )
-    assert np.isfinite(optvb.analyze(y, z, bound, missing="drop").std_error)
+    """The figures are those that the release which saved it gave for the declared design."""
+    k = np.arange(96)
+    clusters = np.repeat(np.arange(24), [2, 4, 6] * 8)
+    z = clusters % 2
+    y = np.cos(k**2) + z * (clusters % 3) + np.sin(k**2)
+    found = optvb.analyze(y, z, optvb.load(STORED / "uncorrected.bound"), by=k % 2).tidy()
+    assert found.estimate.tolist() == pytest.approx([1.30229994, 1.36300196, 0.06070202])
+    assert found.std_error.tolist() == pytest.approx([0.31682235, 0.34550806, 0.27573375])
+
+
+def test_saving_warns_if_fitting_again_would_need_a_lost_sampler(tmp_path):
+    design = designs.Custom(40, lambda rng: rng.permutation(np.arange(40) % 2))
+    x = np.cos(np.arange(40))
+    problem = optvb.Problem(design, estimator="lin", covariates=x, draws=2000, rng=0, n_jobs=1)
+    with pytest.warns(optvb.OptvbWarning, match="every unit's outcome"):
+        optvb.aronow_samii(problem).save(tmp_path / "b.optvb")
+
+
+@pytest.mark.parametrize("variance", ["exact", "linearized"])
+def test_the_command_says_if_a_bound_needs_every_outcome(variance, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame({"id": range(40), "z": np.arange(40) % 2, "y": np.sin(np.arange(40))})
+    table.assign(y=table.y.mask(table.id == 3)).to_csv("units.csv", index=False)
+    saving = CliRunner().invoke(main, f"bound units.csv --variance {variance}")
+    later = "analyze units.csv --outcome y --treatment z --bound units.bound --missing drop"
+    assert ("needs every unit's outcome" in saving.stdout) == (variance == "exact")
+    assert CliRunner().invoke(main, later).exit_code == 2 * (variance == "exact")
