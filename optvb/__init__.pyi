@@ -6,7 +6,7 @@ from .admissibility.estimates import estimate_variance
 from .admissibility.report import Report
 from .arrays import analyze, compare
 from .bipartite.estimator import erl
-from .bounds.bound import Bound, load
+from .bounds.bound import Bound
 from .bounds.classical import aronow_samii
 from .bounds.neyman import neyman
 from .bounds.objectives import Convex, Entrywise, Frobenius, Objective, Operator, Schatten, Trace
@@ -34,6 +34,7 @@ from .estimators.missing import fill_missing
 from .inference.result import Result
 from .io.audits import write_audits
 from .io.record import load_design
+from .loading import load
 from .planning.diagnosis import diagnose
 from .planning.power import power
 from .planning.simulation import simulate

@@ -266,31 +266,13 @@ class Bound(Displayed):
         return Card(title, self.problem.as_card().fields, notes=str(self.certificate))
 
 
-def load(
+def load_bound(
     path: str | os.PathLike[str],
     *,
     exposure: CustomExposure | Callable[[Ints], Any] | None = None,
     estimator: Callable[[Ints], Any] | None = None,
 ) -> Bound:
-    """Read a bound that `Bound.save` or `optvb bound` wrote.
-
-    A file holds no code. If the problem was built with a function of yours, give it back here, and
-    it is checked against answers in the file. Without it the bound loads, but cannot estimate.
-
-    Parameters
-    ----------
-    path : str or path
-        The file.
-    exposure : designs.CustomExposure or callable, optional
-        The custom exposure mapping that the problem had, or its function.
-    estimator : callable, optional
-        The function that the problem had as its estimator.
-
-    Returns
-    -------
-    Bound
-        The bound, checked against its fingerprint and verified again.
-    """
+    """The bound in a file, verified again, with the user's functions given back to it."""
     parts, fingerprint = Saved.read(path)
     bound = Bound.without_advice(parts.problem, parts.matrix, parts.name)
     if not bound.certificate.valid:

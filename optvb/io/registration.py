@@ -90,6 +90,7 @@ class Registration:
                 f"again, so choose another name, or replace it with {option('force', True)}."
             )
         self._archive.write(path, _registration)
+        vars(self)["fingerprint"] = self._archive.fingerprint
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Registration":

@@ -192,8 +192,11 @@ def _index_identifies(data: pd.DataFrame, chosen: dict[str, Any]) -> bool:
     held = chosen.get("design") or chosen.get("bound")
     labels = getattr(chosen.get("exposure"), "labels", None)
     if isinstance(held, values.Held):
-        design = held.value.problem.design if isinstance(held.value, Bound) else held.value
-        labels = labels if design is None or design.labels is None else design.labels
+        labelled = held.value
+        if isinstance(labelled, Bound):  # its labels may be those of its network
+            experiment = labelled.problem.experiment_or_none
+            labelled = experiment and experiment.estimand
+        labels = labels if labelled is None or labelled.labels is None else labelled.labels
     elif held is not None:
         return False
     if labels is None:

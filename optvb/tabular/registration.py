@@ -7,7 +7,7 @@ from designs.errors import InputError, counted
 from designs.messages import option
 from optvb.advice.assignment.facts import Facts
 from optvb.analysis.recipe import Analysis
-from optvb.bounds.bound import Bound, load
+from optvb.bounds.bound import Bound, load_bound
 from optvb.errors import warn
 from optvb.io.record import design_fingerprint
 from optvb.io.saved.bounds import with_notes
@@ -48,7 +48,7 @@ def load_with_data(
 ) -> tuple[Bound, pd.Series]:
     """The bound, and the assignment in the order of the table's rows, under the bound's labels."""
     assert request.bound is not None
-    bound = request.bound.value if isinstance(request.bound, Held) else load(request.bound)
+    bound = request.bound.value if isinstance(request.bound, Held) else load_bound(request.bound)
     design = bound.problem.experiment.design
     ids = _ids(request, table, bound)
     if experiment is None:

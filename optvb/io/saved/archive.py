@@ -9,8 +9,8 @@ import json
 import math
 import os
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -81,8 +81,15 @@ def read(path: str | os.PathLike[str], kind: str, build: Callable[[Record], T]) 
             content, fingerprint = _unpack(stream, path, kind)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    try:
+    with malformed(path, kind):
         return build(Record(content)), fingerprint
+
+
+@contextmanager
+def malformed(path: object, kind: str) -> Iterator[None]:
+    """Blame the file for a failure within, where its verified content is put to use."""
+    try:
+        yield
     except TooLargeError:
         raise
     except _DAMAGE as error:
