@@ -11,6 +11,11 @@ _RENAMED = {
     "_objection": "why_impossible",
     "_unbalanced": "without_balancing",
     "_lost_covariates": "lost_covariates",
+    "_caveat": "caveat",
+    "_exchangeable": "is_exchangeable",
+    "_symmetric": "is_symmetric",
+    "_listed": "is_listed",
+    "_ordered": "order_matters",
     "_codes": "level_codes",
 }
 

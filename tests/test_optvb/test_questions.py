@@ -13,6 +13,7 @@ from scipy import stats
 import designs
 import optvb
 from optvb.cli import main
+from optvb.errors import collected_advice
 
 N = 400
 RNG = np.random.default_rng(3)
@@ -359,7 +360,7 @@ def test_a_bipartite_subgroup_is_the_analysis_of_its_units_alone():
     ],
 )
 def test_a_question_that_has_no_answer_says_why(columns, options, message):
-    with pytest.raises(optvb.InputError, match=message):
+    with collected_advice(), pytest.raises(optvb.InputError, match=message):
         ask(DATA.assign(**columns), **options)
 
 
