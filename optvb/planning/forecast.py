@@ -38,7 +38,9 @@ _MOST_SEARCHED = 64
 """Fewer assignments are drawn from a design that must search for them."""
 _ANALYSED_WORK = 2**16
 """In the units of `_Report.work`. It is about a quarter of a second."""
-_MOST_ANALYSED = 15
+_MOST_ANALYSED = 63
+_OVERHEAD = 600
+"""The work of one analysis of any size. Clusters and crossed terms each add four times as much."""
 _DOUBLINGS = 40
 
 
@@ -136,7 +138,7 @@ _NO_INTERVAL = replace(Forecast.of(math.inf, math.inf, 0.0), undefined=1.0)
 def standard_deviation(problem: Problem, covariance: WorkingCovariance, rng: Seed = 0) -> float:
     """The estimate's standard deviation. It needs no bound, so it serves to screen designs."""
     sample = _Sample.draw(problem, covariance, np.random.default_rng(rng))
-    if not len(sample.variances):
+    if sample is None:
         return math.inf
     drift = _drift(problem, None, covariance)[0, 0]
     return covariance.sd * math.sqrt(sample.variances.mean() + max(drift, 0))
@@ -152,7 +154,7 @@ def forecast(
     problem = bound.problem
     generator = np.random.default_rng(rng)
     sample = _Sample.draw(problem, covariance, generator, drawn_from)
-    if not len(sample.variances):
+    if sample is None:
         return _NO_INTERVAL
 
     @cache
@@ -196,6 +198,8 @@ class _Sample:
     exposures: Ints
     variances: Floats
     """wᵀΣw / sd² under each."""
+    squares: Floats
+    """Proportional to wᵀw under each, and rounded so that equal ones tie on any processor."""
     gain: float
     undefined: float
     only_fit: Fit | None = None
@@ -208,7 +212,8 @@ class _Sample:
         covariance: WorkingCovariance,
         rng: np.random.Generator,
         drawn_from: Design | None = None,
-    ) -> Self:
+    ) -> Self | None:
+        """None if the estimator is defined under none of the assignments that were drawn."""
         experiment = problem.experiment
         estimand = experiment.estimand
         estimator = experiment.estimator
@@ -226,7 +231,7 @@ class _Sample:
         terms = 1 + len(estimator.adjusted_for) + 2 * bool(estimator.block_count)
         rows = rows[: max(_DRAWN_CELLS // (design.n * terms), 1)]
         if not len(rows):
-            return cls(exposures[rows], np.zeros(0), 1.0, 1.0)
+            return None
 
         exposures = exposures[rows]
         fit = None
@@ -238,7 +243,7 @@ class _Sample:
             weights = experiment.weights(assignments[rows], exposures)
         defined = ~np.isnan(weights).any(axis=1)
         if not defined.any():
-            return cls(exposures[defined], np.zeros(0), 1.0, 1.0)
+            return None
         exposures = exposures[defined]
         weights = weights[defined]
 
@@ -247,18 +252,21 @@ class _Sample:
         errors = np.zeros((len(weights), design.n))
         errors[:, estimand.units] = weights - aim
         variances = covariance.variances(errors)
+        squares = np.vecdot(errors, errors)
         gain = 1.0
         if not problem.provenance.linearized:
-            variances *= _ratio(_independent_variance(problem), np.vecdot(errors, errors))
+            variances *= _ratio(_independent_variance(problem), squares)
             gain = _gain(problem, weights, exposures)
         undefined = 1 - complete * float(defined.mean())
-        return cls(exposures, variances, gain, undefined, fit if len(rows) == 1 else None)
+        only_fit = fit if len(rows) == 1 else None
+        squares = np.round(squares / (squares.max() or 1), 9)
+        return cls(exposures, variances, squares, gain, undefined, only_fit)
 
     def typical(self, count: int) -> Ints:
-        """The rows at evenly spaced quantiles of the variance."""
+        """Some rows that span the range of variances, and are the same under any covariance."""
         count = min(count, len(self.variances))
         ranks = (np.arange(count) + 0.5) * len(self.variances) / count
-        return np.argsort(self.variances, kind="stable")[ranks.astype(int)]
+        return np.argsort(self.squares, kind="stable")[ranks.astype(int)]
 
 
 @dataclass(frozen=True)
@@ -308,7 +316,7 @@ def _report(
     draws = Draws.one(experiment.estimand, observed)
     units = experiment.estimand.units[draws.covered]
     Q = bound.quadratic_form(observed)
-    work = len(observed) + (Q.E.nnz + (0 if Q.T is None else Q.T.nnz)) / 32
+    work = _OVERHEAD + len(observed) + (Q.E.nnz + (0 if Q.T is None else Q.T.nnz)) / 32
     if not problem.provenance.linearized:
         unfitted = np.zeros((0, len(units)))
         K = Residualized(Q, unfitted, unfitted, np.zeros(len(units)))
@@ -326,9 +334,10 @@ def _report(
     )
     factor = float(correction.total / correction.trace)
     mean = np.maximum(factor * covariance.mean_of(form, rng), 0)
-    work += fit.H.size / 16 + 4 * len(fit.crossed) * len(units)
+    work += fit.H.size / 16 + 4 * len(fit.crossed) * (_OVERHEAD + len(units))
     if experiment.clusters is not None and correction.df < NEARLY_NORMAL:
-        work += len(np.unique(experiment.clusters[units])) ** 3 / 2**14  # an eigendecomposition
+        clusters = len(np.unique(experiment.clusters[units]))
+        work += 4 * _OVERHEAD + clusters**3 / 2**14  # calibration takes an eigendecomposition
     return _Report(float(mean), factor * form.trace, float(correction.df), work)
 
 

@@ -253,6 +253,11 @@ def test_matching_on_the_baseline_is_not_taken_for_perfect_prediction():
     assert "r2= says so" in repr(found)
 
 
+def test_the_degrees_of_freedom_do_not_depend_on_the_outcomes():
+    bound = optvb.optimize(on_network(nx.watts_strogatz_graph(80, 4, 0.2, seed=1)))
+    assert optvb.power(bound, correlation=0.2, sd=5).df == optvb.power(bound).df
+
+
 def test_a_screen_needs_no_bound():
     covariance = WorkingCovariance.parse(Ties(150, groups=np.arange(150) // 5), correlation=0.2)
     assert standard_deviation(CLUSTERS, covariance) ** 2 == pytest.approx(4 / 150 * 1.8)
