@@ -11,6 +11,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from designs.arrays import Ints
+from designs.design import Design
 from designs.errors import InputError
 from designs.exposures.mappings import exposure_for
 from designs.known import Columns
@@ -79,7 +84,7 @@ class Appraisal:
         return any(isinstance(term, Columns) and term.balanced for term in known)
 
     @property
-    def rank(self) -> tuple[bool, bool, float, float]:
+    def rank(self) -> tuple[bool, float, bool, float]:
         """Less is better. Below 90% of the units, only covering more counts."""
         is_unreliable = max(each.undefined for each in self.forecasts) > _MOST_UNDEFINED
         is_unreliable |= self.simulated_units > _MOST_SIMULATED
@@ -87,7 +92,7 @@ class Appraisal:
         is_slow = self.simulated_units > _QUICKLY_SIMULATED
         # Figures that differ only by rounding are a tie, which goes to the simpler design.
         score = float(f"{self.mde * (_HANDICAP if is_unsure or is_slow else 1):.6g}")
-        return math.isinf(score), is_unreliable, -min(self.covered, ENOUGH_COVERED), score
+        return math.isinf(score), -min(self.covered, ENOUGH_COVERED), is_unreliable, score
 
 
 @dataclass(frozen=True)
@@ -198,7 +203,7 @@ def ranked(
             experiment = None
             with _noting_refusal(request, refused), collected_advice() as advice:
                 experiment = population.randomization(request)
-            if experiment is not None:
+            if experiment is not None and not _is_repeat(request, experiment, found):
                 # What fails here is at fault under every candidate, so it is not caught.
                 appraiser = appraiser or _appraiser(population, experiment, goal)
                 with _noting_refusal(request, refused):
@@ -221,6 +226,19 @@ def ranked(
     for message in dict.fromkeys(found[0].advice):
         warn(message, kind=message.kind)
     return appraiser, found, {name: error.message for name, error in refused.items()}
+
+
+def _is_repeat(request: TableRequest, experiment: Randomization, found: list[Appraisal]) -> bool:
+    """Whether a marketplace's φ has led to the clusters of an earlier candidate."""
+
+    def clusters(design: Design) -> Ints:
+        labels = np.arange(design.n) if design.clusters is None else np.asarray(design.clusters)
+        return pd.factorize(labels)[0]
+
+    earlier = (clusters(each.experiment.design) for each in found)
+    return request.bipartite and any(
+        np.array_equal(x, clusters(experiment.design)) for x in earlier
+    )
 
 
 def _appraiser(population: Population, experiment: Randomization, goal: Goal) -> Appraiser:

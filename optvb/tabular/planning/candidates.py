@@ -5,7 +5,7 @@ share to treat, the number of graph clusters, the length of a run, or a marketpl
 that the user set is never searched over, so naming a whole design leaves one candidate.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,33 +37,23 @@ _MOST_RERANDOMIZED = 10_000
 """Finding the threshold takes 40,000 draws. In a larger table, chance leaves no imbalance."""
 
 
-@dataclass(frozen=True)
-class Family:
-    """The candidates that differ in one choice."""
-
-    choice: str
-    """What is chosen, in words."""
-    requests: list[TableRequest]
-
-
-def family_for(request: TableRequest, subjects: Subjects, is_global: bool) -> Family:
+def family_for(request: TableRequest, subjects: Subjects, is_global: bool) -> list[TableRequest]:
     """The candidates for a table. `is_global` says that all treated is compared with none."""
-    offered: list[Options]
     if request.design is not None:
-        return Family("the design", [request])
+        return [request]
     if request.bipartite:
-        choice, offered = "φ", _marketplaces(request, subjects)
+        offered = _marketplaces(subjects)
     elif request.group is not None:
-        choice, offered = "the saturations", _saturations(request, subjects)
+        offered = _saturations(request, subjects)
     elif request.period is not None:
-        choice, offered = "the length of a run", _run_lengths(request, subjects)
+        offered = _run_lengths(request, subjects)
     elif is_global:
-        choice, offered = "the number of graph clusters", _cluster_counts(request, subjects)
+        offered = _cluster_counts(request, subjects)
     elif request.edges is not None or getattr(request.exposure, "interferes", False):
-        choice, offered = "the share to treat", _shares(request)
+        offered = _shares(request)
     else:
-        choice, offered = "the design", _balancing(request, subjects)
-    return Family(choice, _narrowed(request, offered) or [request])
+        offered = _balancing(request, subjects)
+    return _narrowed(request, offered) or [request]
 
 
 def with_options(request: TableRequest, options: Options) -> TableRequest:
@@ -202,9 +192,10 @@ def _run_lengths(request: TableRequest, subjects: Subjects) -> list[Options]:
     return [{"method": "switchback", "length": length} for length in lengths or [max(longest, 1)]]
 
 
-def _marketplaces(request: TableRequest, subjects: Subjects) -> list[Options]:
+def _marketplaces(subjects: Subjects) -> list[Options]:
     """A coin for each treated unit, and φ from 1 down to where all could share one cluster."""
-    halvings = int(np.log2(len(subjects.ids))) + 1
+    assert subjects.edges is not None
+    halvings = int(np.log2(subjects.edges.text("source").nunique())) + 1
     step = 1 if halvings <= 11 else 2
     penalties = [2.0**-power for power in range(0, halvings, step)]
     return [

@@ -34,6 +34,8 @@ from optvb.tabular.values import Held
 
 LEAST_CHANCE = 0.01
 """A unit is in the estimand if each exposure of the contrast has this chance."""
+FEWEST = 4
+"""Units, clusters or groups that any interval needs."""
 SIZE = "the cluster's size"
 
 
@@ -91,6 +93,7 @@ class Population:
             subjects = with_sizes(
                 replace(Subjects.read(request, table, ids), covariates=covariates)
             )
+        _require_enough(request, table)
         return cls(request, table, ids, covariates, subjects, given)
 
     @property
@@ -218,6 +221,19 @@ def _ids(request: TableRequest, table: Table) -> pd.Index:
     if request.period is not None:
         return periods.timeline_of(request, table).names()
     return numbered(len(table.rows))
+
+
+def _require_enough(request: TableRequest, table: Table) -> None:
+    counts = {"row": len(table.rows)}
+    for noun, column in (("cluster", request.cluster), ("group", request.group)):
+        if column is not None:
+            counts[noun] = sources.groups(table, column).nunique()
+    for noun, count in counts.items():
+        if count < FEWEST:
+            raise InputError(
+                f"{table.place} has {counted(count, noun)}, and an interval needs two in each arm. "
+                f"List at least {FEWEST}, and give {option('effect')} to learn how many are needed."
+            )
 
 
 def _review_baseline(request: TableRequest, table: Table) -> None:

@@ -61,7 +61,7 @@ def plan_table(request: TableRequest) -> Plan:
     sizing.require_detectable(goal)
     population = Population.read(completed(request))
     family = family_for(population.request, population.subjects, population.asks_global_effect)
-    appraiser, found, refused = ranked(population, family.requests, goal)
+    appraiser, found, refused = ranked(population, family, goal)
     best = found[0]
     _review(best, len(found))
 
@@ -114,7 +114,7 @@ def _review(best: Appraisal, count: int) -> None:
     """What is wrong with the best design is better known before the experiment."""
     which = "The best design" if count > 1 else "This design"
     if best.covered < ENOUGH_COVERED:
-        remedy = "Choose an effect whose exposures more units can get."
+        remedy = f"To accept fewer for a smaller error, name the design, as with {option('p')}."
         if best.request.exposure == "global":
             remedy = f"A lower {option('threshold')} covers more, but assumes more."
         others = ", and no candidate covers more" * (count > 1)

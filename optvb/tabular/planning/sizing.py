@@ -3,7 +3,7 @@
 The table is taken to grow by more of the same, under the recommended design. At f times its size
 the variance is divided by f. The degrees of freedom grow in proportion, apart from those that the
 fit spends. Fitting q slopes to covariates that chance leaves unbalanced multiplies the variance by
-1 + q / (df − 1), which fades as the table grows.
+about 1 + q / (n − 3 − q), which fades as the table grows.
 """
 
 import math
@@ -17,10 +17,9 @@ from optvb.planning.forecast import Forecast
 from optvb.planning.power import Goal
 from optvb.tabular import periods
 from optvb.tabular.planning.appraisal import Appraisal
-from optvb.tabular.planning.population import Population
+from optvb.tabular.planning.population import FEWEST, Population
 
 _LARGEST = 10**10
-_FEWEST = 4
 _FEWEST_DF = 2
 
 
@@ -71,7 +70,7 @@ def needed(size: Size, best: Appraisal, goal: Goal) -> int:
     def is_enough(count: int) -> bool:
         assert goal.effect is not None
         for forecast in best.forecasts:
-            grown = _grown(forecast, count / size.count, best.slopes, best.is_balanced)
+            grown = _grown(forecast, size.count, count, best)
             if grown is None or grown.power(goal.effect, goal.confidence_level) < goal.power:
                 return False
         return True
@@ -82,7 +81,7 @@ def needed(size: Size, best: Appraisal, goal: Goal) -> int:
             f"{_LARGEST:,} {size.noun}s, where these {size.count:,} detect {best.mde:.3g}. Check "
             f"that it is in the same units as {option('sd')} or the baseline."
         )
-    short = _FEWEST - 1
+    short = FEWEST - 1
     enough = _LARGEST
     while enough - short > 1:
         middle = (short + enough) // 2
@@ -93,8 +92,10 @@ def needed(size: Size, best: Appraisal, goal: Goal) -> int:
     return enough
 
 
-def _grown(forecast: Forecast, factor: float, slopes: int, is_balanced: bool) -> Forecast | None:
-    """The forecast for a table of `factor` times the size, or None if that gives no interval."""
+def _grown(forecast: Forecast, now: int, count: int, best: Appraisal) -> Forecast | None:
+    """The forecast for a table of `count` in place of `now`, or None if that gives no interval."""
+    factor = count / now
+    slopes = best.slopes
     df = forecast.df
     if math.isinf(df) or factor == 1:
         return forecast.scaled(1 / factor, 1)
@@ -103,6 +104,6 @@ def _grown(forecast: Forecast, factor: float, slopes: int, is_balanced: bool) ->
     if grown_df < _FEWEST_DF:
         return None
     cost = 1.0
-    if not is_balanced:
-        cost = (1 + slopes / (grown_df - 1)) / (1 + slopes / max(df - 1, 1))
+    if not best.is_balanced:
+        cost = (1 + slopes / max(count - 3 - slopes, 1)) / (1 + slopes / max(now - 3 - slopes, 1))
     return forecast.scaled(cost / factor, grown_df / df)
