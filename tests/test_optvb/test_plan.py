@@ -104,6 +104,7 @@ def test_clusters_are_balanced_on_their_sizes():
     assert sizes.groupby(np.asarray(pairs)).agg(np.ptp).max() <= 2
 
 
+@pytest.mark.filterwarnings("ignore:There is no result in")
 def test_the_share_to_treat_is_the_one_that_simulation_finds_best():
     graph = nx.watts_strogatz_graph(100, 4, 0.2, seed=1)
     found = plan(people(100), edges=graph, contrast=DIRECT)
