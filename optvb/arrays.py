@@ -13,7 +13,10 @@ from designs.errors import InputError, counted, listing, show
 from designs.exposures.mappings import exposure_for
 from designs.frames import as_named_columns
 from designs.inputs import as_choice, as_floats
+from optvb.analysis.blanks import with_attrition
 from optvb.analysis.keywords import as_analysis, as_measurements, title_of
+from optvb.analysis.measurements import Measurements
+from optvb.analysis.recipe import Analysis
 from optvb.analysis.review import review_arrays
 from optvb.analysis.run import carry_out
 from optvb.bounds.bound import Bound
@@ -95,10 +98,11 @@ def analyze(
     analysis = as_analysis("analyze", design, options, ["adjust", "joint_test"])
     data = as_measurements(analysis, {title_of(outcome, "outcome"): outcome}, assignment, options)
     review_arrays(analysis, data, outcome, assignment)
+    data = _with_attrition(data, [analysis])
     (estimated,) = carry_out(analysis, data)
     if not (analysis.question.by or adjust or joint_test):
         return estimated.results[0]
-    findings = findings_of(analysis, data, estimated, str(analysis.design))
+    findings = findings_of(analysis, estimated, str(analysis.design))
     return Effects(AnalysisReport(findings, adjust, True, joint_test))
 
 
@@ -169,12 +173,22 @@ def compare(
     columns = _as_columns(outcomes, analysis.design.n)
     data = as_measurements(analysis, columns, assignment, options, show)
     review_arrays(analysis, data, outcomes, assignment)
+    named = _as_contrasts(contrasts, exposure.levels, not exposure.interferes)
+    analyses = [replace(analysis, contrast=contrast, term=term) for term, contrast in named]
+    data = _with_attrition(data, analyses)
     findings = []
-    for term, contrast in _as_contrasts(contrasts, exposure.levels, not exposure.interferes):
-        with concerning(f"contrast {term}"):
-            for estimated in carry_out(replace(analysis, contrast=contrast, term=term), data):
-                findings += findings_of(analysis, data, estimated, "")
+    for each in analyses:
+        with concerning(f"contrast {each.term}"):
+            for estimated in carry_out(each, data):
+                findings += findings_of(analysis, estimated, "")
     return AnalysisReport(findings, adjust, True, joint_test).tidy
+
+
+def _with_attrition(data: Measurements, analyses: list[Analysis]) -> Measurements:
+    if analyses[0].missing != "drop":
+        return data
+    arms = list(map(str, range(analyses[0].design.arms)))
+    return with_attrition(data, arms, [(analysis, data.assignment) for analysis in analyses])
 
 
 def _as_adjustment(adjust: str | None) -> str | None:

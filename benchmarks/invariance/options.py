@@ -24,6 +24,7 @@ SAMPLES: dict[str, list[Any]] = {
     "unit_weight": ["importance"],
     "denominator": ["orders"],
     "take_up": ["took"],
+    "frequency": ["orders"],
     "covariates": ["x"],
     "categorical": ["category"],
     "min_joint": [0.01],

@@ -238,10 +238,14 @@ def weights_are_counts(column: Column, data: Observation) -> Advice:
     if (blocks := data.experiment.design.blocks) is not None:
         cells = joint_codes(cells, np.asarray(blocks)[data.units])
     if np.ptp(counts) and not np.ptp(np.bincount(cells)) and is_shared.mean() > 1 / 2:
+        counting = option(
+            "frequency", column.name, f'optvb.effects(..., frequency="{column.name}")'
+        )
         yield (
             f"{column} looks like counts of units, as the {len(counts):,} rows list each outcome "
             f"under each arm. Each row is taken for one unit, and not {counts.sum():,.0f} in all, "
-            "so the standard error is wrong. If they are counts, repeat each row that many times."
+            f"so the standard error is wrong. If they are counts, give {counting} in place of "
+            f"{option('unit_weight')}."
         )
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 import designs
 from designs.arrays import Bools, Ints
@@ -24,12 +25,14 @@ class Dropped:
     assigned: dict[str, int]
 
     @classmethod
-    def count(cls, absent: Bools, arms: np.ndarray, names: list[str]) -> "Dropped":
-        """From a flag and an arm for each row."""
+    def count(cls, absent: Bools, arms: pd.Categorical, among: Bools) -> "Dropped":
+        """From a flag and an arm for each row, `among` some of the rows."""
         if absent.all():
             raise InputError("The outcome is missing in every row. Check its column.")
-        missing, assigned = (np.bincount(x, minlength=len(names)) for x in (arms[absent], arms))
-        return cls(*(dict(zip(names, x.tolist(), strict=True)) for x in (missing, assigned)))
+        names = list(arms.categories)
+        missing = np.bincount(arms.codes[absent & among], minlength=len(names)).tolist()
+        assigned = np.bincount(arms.codes[among], minlength=len(names)).tolist()
+        return cls(dict(zip(names, missing, strict=True)), dict(zip(names, assigned, strict=True)))
 
     @property
     def total(self) -> int:
@@ -38,7 +41,8 @@ class Dropped:
     def __str__(self) -> str:
         if len(self.assigned) == 1:
             return f"{self.total:,} of {counted(sum(self.assigned.values()), 'row')} left out."
-        parts = (f"{n:,} of {self.assigned[arm]:,} in arm {arm}" for arm, n in self.missing.items())
+        sizes = {arm: size for arm, size in self.assigned.items() if size}
+        parts = (f"{self.missing[arm]:,} of {size:,} in arm {arm}" for arm, size in sizes.items())
         return f"{counted(self.total, 'row')} left out: {', '.join(parts)}."
 
 

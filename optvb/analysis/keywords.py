@@ -13,7 +13,7 @@ from designs.messages import option
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis, NamedQuestion
 from optvb.bounds.bound import Bound
-from optvb.errors import require_known
+from optvb.errors import UnknownOptionError, require_known
 from optvb.estimators.missing import fill_missing
 
 COLUMNS = ("by", "unit_weight", "denominator", "take_up")
@@ -29,6 +29,11 @@ def as_analysis(
     function: str, source: Any, keywords: Mapping[str, Any], own: Iterable[str] = ()
 ) -> Analysis:
     """The analysis of a design or a ready bound. The `function` has the keywords `own` besides."""
+    if "frequency" in keywords:
+        raise UnknownOptionError(
+            f"{function}() takes a value for each unit of its design. For rows that stand for "
+            f"several units, use optvb.effects with {option('frequency', 'COL')}."
+        )
     require_known(function, keywords, [*_KNOWN - {"design"}, *own])
     given = {name: value for name, value in keywords.items() if value is not None}
     for name in ("relative", "fill_missing"):
@@ -80,9 +85,11 @@ def as_measurements(
                 f"{name} must hold one value per unit. To name a column, use optvb.effects."
             )
         column = as_column(values, name, analysis.design.n, labels)
+        if name == "by" and getattr(kind := getattr(values, "dtype", None), "ordered", False):
+            return pd.Categorical(column, dtype=kind)
         return column if name in ("by", "assignment") else as_floats(column, name)
 
-    data = Measurements(
+    return Measurements(
         {name: lined_up(values, "outcome") for name, values in outcomes.items()},
         analysis.design.check(pd.Series(lined_up(assignment, "assignment"), labels))
         if outcomes
@@ -91,8 +98,6 @@ def as_measurements(
         lambda bad: f"Unit {listing(unit_names(labels, np.flatnonzero(bad)[:1]))}",
         spell,
     )
-    arms = list(map(str, range(analysis.design.arms)))
-    return data.with_attrition(arms) if analysis.missing == "drop" else data
 
 
 def title_of(column: Any, default: str) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,6 @@ from designs.arrays import Bools, Floats
 from designs.errors import InputError, counted
 from designs.messages import option
 from designs.precision import warn_if_rounded
-from optvb.advice.values import ATTRITION
-from optvb.analysis.attrition import Dropped
 from optvb.analysis.recipe import NamedQuestion
 from optvb.errors import concerning
 
@@ -32,26 +30,24 @@ class Measurements:
     """What a message calls the first of some units, such as its line in a file."""
     spell: Callable[[str], str] | None = None
     """How a message writes the outcome that it concerns, if there could be doubt."""
-    dropped: Mapping[str, Dropped] = field(default_factory=dict)
-    """For each outcome, how many units of each arm are left out for lack of it."""
-
-    def with_attrition(self, arms: list[str]) -> "Measurements":
-        """Count the units of each arm that lack each outcome, and warn if the arms differ."""
-        dropped = {}
-        for name in self.outcomes:
-            with self.about(name):
-                dropped[name] = lost = Dropped.count(self.absent(name), self.assignment, arms)
-                ATTRITION.review(lost.missing, lost.assigned, str(lost))
-        return replace(self, dropped=dropped)
+    arms: pd.Categorical | None = None
+    """Each unit's arm by name, if those that lack an outcome are left out and counted."""
+    harmless: Mapping[str, Bools] = field(default_factory=dict)
+    """For each outcome, the units whose blanks are no reason to leave them out."""
 
     def about(self, outcome: str) -> AbstractContextManager[None]:
         """Name this outcome in the messages from within, if there could be doubt."""
         return concerning(f"outcome {self.spell(outcome)}") if self.spell else nullcontext()
 
-    def absent(self, outcome: str) -> Bools:
+    def blank(self, outcome: str) -> Bools:
         """The units that lack an outcome, or something else that was measured with it."""
         measured = [self.outcomes[outcome], *map(self.columns.get, ("denominator", "take_up"))]
         return np.any([pd.isna(column) for column in measured if column is not None], axis=0)
+
+    def absent(self, outcome: str) -> Bools:
+        """The units that are left out for their blanks."""
+        blank = self.blank(outcome)
+        return blank & ~self.harmless[outcome] if outcome in self.harmless else blank
 
     def checked(self, question: NamedQuestion, covered: Bools, seen: Bools) -> dict[str, Floats]:
         """The columns of a `Measure`, with zeros for the units that are not needed.
@@ -77,7 +73,7 @@ class Measurements:
         return found
 
     def subgroups(self, question: NamedQuestion, covered: Bools) -> dict[str, Bools]:
-        """Each subgroup's covered units, in the order of the labels, or of the numbers they are."""
+        """Each subgroup's covered units, in the order of the categories, numbers or text."""
         labels = pd.Series(self.columns["by"])
         remedy = (
             f"Give those units a label of their own, or leave them out with {option('subset')}."
@@ -95,7 +91,8 @@ class Measurements:
         if len(set(map(str, names))) < len(names):
             raise InputError(f"{question.by!r} has a label both as text and as a number. Use one.")
         numbers = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce")
-        order = range(len(names)) if numbers.isna().any() else np.argsort(numbers.to_numpy())
+        is_sorted = numbers.isna().any() or isinstance(labels.dtype, pd.CategoricalDtype)
+        order = range(len(names)) if is_sorted else np.argsort(numbers.to_numpy())
         return {str(names[k]): codes == k for k in order}
 
     def _require(self, name: str | None, bad: Bools, fault: str, remedy: str) -> None:

@@ -11,11 +11,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from designs.arrays import Bools
 from designs.errors import InputError
 from designs.messages import option
 from optvb.advice.values import review_question
+from optvb.analysis.attrition import Dropped
+from optvb.analysis.blanks import Reach, for_contrast, lost_by_subgroup, review_respondents
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis, NamedQuestion
 from optvb.analysis.roles import named_columns, require_comparison
@@ -35,11 +38,16 @@ class Estimated:
     problem: Problem
     covered: Bools | None
     """The units that the effect is averaged over, if those are not all the problem's."""
+    dropped: Dropped | None = None
+    """The units that were left out for lack of the outcome, if that was allowed."""
+    own_dropped: list[Dropped] | None = None
+    """The same for each result, if there are subgroups."""
 
 
 def carry_out(analysis: Analysis, data: Measurements) -> list[Estimated]:
     """Estimate the contrast for each outcome. Outcomes with the same respondents share a bound."""
     require_comparison(analysis, data)
+    data = for_contrast(analysis, data)
     found = {}
     for recipe, outcomes in _by_respondents(analysis, data):
         problem = recipe.problem()
@@ -49,9 +57,27 @@ def carry_out(analysis: Analysis, data: Measurements) -> list[Estimated]:
         for name, (observation, question) in checked.items():
             with data.about(name):
                 results = answers(bound, observation, question, recipe.confidence_level)
+                review_respondents(problem, data, name)
+                lost = _lost(analysis, data, name, question)
             named = [replace(x, term=recipe.term or x.term) for x in results]
-            found[name] = Estimated(named, problem, question.units)
+            found[name] = Estimated(named, problem, question.units, *lost)
     return [found[name] for name in data.outcomes]
+
+
+def _lost(
+    analysis: Analysis, data: Measurements, name: str, question: Question
+) -> tuple[Dropped | None, list[Dropped] | None]:
+    """The units that an outcome's blanks have cost, in all and for each result of its subgroups."""
+    if data.arms is None:
+        return None, None
+    absent = data.absent(name)
+    counting = absent | ~data.blank(name)
+    lost = Dropped.count(absent, data.arms, counting)
+    if question.subgroups is None:
+        return lost, None
+    chosen = Reach.of(analysis, data.assignment).covered & counting
+    by = pd.Series(data.columns["by"])
+    return lost, lost_by_subgroup(absent, chosen, by, data.arms, list(question.subgroups))
 
 
 def _by_respondents(analysis: Analysis, data: Measurements) -> Iterator[tuple[Analysis, list[str]]]:

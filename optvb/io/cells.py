@@ -91,6 +91,19 @@ def is_declared_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
+def ordered_categories(column: pd.Series) -> pd.Series | None:
+    """The categories of a column whose type gives them an order, as a Polars enum does; or None."""
+    kind = column.dtype
+    if isinstance(kind, pd.CategoricalDtype):
+        return pd.Series(kind.categories) if kind.ordered else None
+    if not (is_declared_categorical(column) and kind.pyarrow_dtype.ordered):
+        return None
+    chunks = pa.chunked_array(pa.array(column)).chunks
+    return pd.Series(
+        [x for chunk in chunks for x in chunk.dictionary.to_pylist()]
+    ).drop_duplicates()
+
+
 def _as_arrow(column: pd.Series) -> pa.ChunkedArray | None:
     """The values themselves, and not codes for them. None if they have no one Arrow type."""
     if column.dtype == object and pd.api.types.infer_dtype(column) not in _ONE_TYPE:

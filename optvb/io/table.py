@@ -60,6 +60,8 @@ class Table:
         self.place = grid.place
         self.noun = grid.noun
         self.rows = grid.cells.index
+        self.origins: pd.Index | None = None
+        """In a table of repeated rows, the number that each had. `rows` then counts from 0."""
 
     @classmethod
     def read(
@@ -97,6 +99,17 @@ class Table:
             and otherwise by position, from 0.
         """
         return cls(frame_grid(data, place))
+
+    def repeated(self, counts: Ints) -> "Table":
+        """The table with each row as many times as its count. Messages name the original rows."""
+        positions = np.repeat(np.arange(len(counts)), counts)
+        columns = {
+            key: cells.at_positions(column, positions).reset_index(drop=True)
+            for key, column in self.grid.cells.items()
+        }
+        table = Table(replace(self.grid, cells=pd.DataFrame(columns, copy=False)), self.decimal)
+        table.origins = self.rows[positions]
+        return table
 
     def has(self, name: str) -> bool:
         return bool(self._positions(name))
@@ -230,6 +243,11 @@ class Table:
         digits = column.str.contains("[0-9]").to_numpy(bool)
         return not (numeric.all() or (numeric & digits).any() or numbers.share_a_unit(column))
 
+    def ordered_labels(self, name: str) -> list[str]:
+        """The categories of an ordered categorical column, in their order; otherwise none."""
+        categories = cells.ordered_categories(self.grid.cells[self.position_of(name)])
+        return [] if categories is None else list(clean(cells.as_text(categories)))
+
     def values(self, name: str, positions: Ints) -> pd.Series:
         """A column's cells at some positions, as they are stored."""
         column = self.grid.cells[self._positions(name)[0]]
@@ -254,8 +272,21 @@ class Table:
             return np.full(len(positions), -1)
         return np.where(np.isin(codes, np.flatnonzero(blank)), -1, codes)
 
+    def row_name(self, row: Any) -> str:
+        """One of `rows` as its owner finds it, such as "line 7"."""
+        return f"{self.noun} {row if self.origins is None else self.origins[row]}"
+
+    def unit_names(self) -> pd.Index:
+        """A different name for each row. The repeats of one are numbered, as in "line 7 #2"."""
+        if self.origins is None:
+            return pd.Index([f"{self.noun} {row}" for row in self.rows.tolist()], dtype=object)
+        codes, originals = pd.factorize(self.origins)
+        repeats = zip(originals.tolist(), np.bincount(codes).tolist(), strict=True)
+        names = [f"{self.noun} {row} #{k + 1}" for row, count in repeats for k in range(count)]
+        return pd.Index(names, dtype=object)
+
     def where(self, row: object) -> str:
-        return f"{self.place}, {self.noun} {row}"
+        return f"{self.place}, {self.row_name(row)}"
 
     def _cell(self, name: str, column: pd.Series, chosen: pd.Series | np.ndarray) -> str:
         """The first chosen cell, to begin a message."""

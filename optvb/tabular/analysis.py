@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from designs.messages import option
+from optvb.analysis.blanks import with_attrition
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis
 from optvb.analysis.review import facts_of
@@ -17,7 +18,7 @@ from optvb.errors import collected_advice, concerning, warn
 from optvb.inference.result import Answer
 from optvb.io.table import Table
 from optvb.problem.problem import Problem
-from optvb.tabular import bipartite, mappings, options, recipes, sources
+from optvb.tabular import bipartite, frequency, mappings, options, recipes, sources
 from optvb.tabular.as_planned import AsPlanned
 from optvb.tabular.departures import adherence
 from optvb.tabular.experiment import DECLARING, Randomization, matched, observed, opened, row_ids
@@ -34,9 +35,10 @@ _ASKING = [*options.ESTIMAND.names, *options.COVARIATES.names, *options.BOUNDING
 
 def analyze_table(request: TableRequest) -> AnalysisReport:
     """Estimate every contrast for every outcome that the request names."""
+    frequency.require_counts_allowed(request)
     if request.plan is not None:
         return _as_planned(AsPlanned.open(request))
-    table = sources.open_units(request)
+    table = frequency.expanded(request, sources.open_units(request))
     request = replace(request, outcome=sources.outcome_columns(request, table))
     experiment = None
     two_sided = request.bipartite
@@ -109,7 +111,9 @@ def _carried_out(
     review_table(request, table, ids, seen, experiment.factorial)
     if request.missing == "drop":
         data = replace(data, assignment=np.asarray(experiment.assignment))
-        data = data.with_attrition(experiment.arms)
+        data = with_attrition(
+            data, experiment.arms, [(each, np.asarray(z)) for each, z in analyses]
+        )
     in_full = len(analyses) == 1 and not request.wants_table
     for analysis, z in analyses:
         with concerning(f"contrast {analysis.title}") if len(analyses) > 1 else nullcontext():
@@ -133,7 +137,7 @@ def _with_saved_bound(
         request, table, z.index, replace(seen, arms=arms_of(bound)), labels=analysis.labels
     )
     if request.missing == "drop":
-        data = data.with_attrition(arms_of(bound))
+        data = with_attrition(data, arms_of(bound), [(analysis, data.assignment)])
     design = f"{analysis.design} (from {request.bound})"
     fingerprint = None if isinstance(request.bound, Held) else bound.fingerprint
     for finding in _findings(analysis, data, design, not request.wants_table):
@@ -145,7 +149,7 @@ def _findings(
 ) -> list[ReportedEstimate]:
     """`in_full` says that there is only one, which has room for the analyses that it rivals."""
     estimates = carry_out(analysis, data)
-    found = [x for each in estimates for x in findings_of(analysis, data, each, design)]
+    found = [x for each in estimates for x in findings_of(analysis, each, design)]
     if in_full and not isinstance(found[0].result, Answer):
         return [_with_rivals(found[0], estimates[0].problem, data)]
     return found

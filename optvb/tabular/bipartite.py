@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from optvb.advice.assignment import review_balance
 from optvb.advice.assignment.facts import Facts, covariates_of
 from optvb.advice.values import review_weight
 from optvb.analysis.attrition import Dropped
+from optvb.analysis.blanks import lost_by_subgroup
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis
 from optvb.analysis.review import asked_of
@@ -76,9 +78,9 @@ def estimates(
     for name, values in measured.outcomes.items():
         y = pd.Series(values, ids, name=name)
         absent = y.isna().to_numpy() & (analysis.missing == "drop")
-        dropped = None
-        if analysis.missing == "drop":  # the measured units have no arms
-            dropped = Dropped.count(absent, np.zeros(len(y), dtype=np.int64), ["all"])
+        everyone = np.ones(len(y), bool)
+        arms = pd.Categorical.from_codes(np.zeros(len(y), int), ["all"])  # measured units have none
+        dropped = Dropped.count(absent, arms, everyone) if analysis.missing == "drop" else None
         own = replace(setting, left_out=list(ids[absent]))
         data = line_up(y.mask(absent, 0), experiment.assignment, design, weights)
         present = ~absent
@@ -88,7 +90,11 @@ def estimates(
             review_weight(weight, present, None, subgroups)
         market = Marketplace(data, design, unit_weights, rng=analysis.rng or 0, **options)
         results = market.by(subgroups) if subgroups else [(None, False, market.overall())]
-        for subgroup, is_difference, result in results:
+        lost = []
+        if dropped and subgroups:
+            by = pd.Series(measured.columns["by"])
+            lost = lost_by_subgroup(absent, everyone, by, arms, list(subgroups))
+        for (subgroup, is_difference, result), own_dropped in zip_longest(results, lost):
             own = replace(own, adjusted_for=list(result.adjusted_for) or own.adjusted_for)
             yield ReportedEstimate(
                 own,
@@ -99,6 +105,7 @@ def estimates(
                 EstimandWording.of(question),
                 subgroup,
                 is_difference,
+                own_dropped,
             )
 
 

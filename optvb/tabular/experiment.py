@@ -187,6 +187,8 @@ def assigned(
 
 def row_ids(request: TableRequest, table: Table) -> pd.Index:
     """The rows' ids. Without a network, they only name units in messages."""
+    if request.frequency is not None:  # a column of ids names the rows, and not their units
+        return table.unit_names()
     labelled = request.edges or getattr(request.exposure, "labels", None) is not None
     if "id" in request.given or labelled or table.identifies(request.id):
         return read_ids(table, request.id)
@@ -201,7 +203,7 @@ def row_ids(request: TableRequest, table: Table) -> pd.Index:
                 f"with one id were assigned together, give {option('cluster', request.id)}."
             )
             warn(error.message + meanwhile, kind="repeated_ids")
-    return pd.Index([f"{table.noun} {row}" for row in table.rows.tolist()], dtype=object)
+    return table.unit_names()
 
 
 def recorded(request: TableRequest, record: DesignRecord, fingerprint: str) -> Randomization:
@@ -394,8 +396,8 @@ def _require_constant(table: Table, groups: Groups, codes: Ints, names: pd.Index
         raise InputError(
             f"{table.where(table.rows[row])}: the saturation varies within group "
             f"{show(groups.names[groups.codes[row]])}. It is {names[codes[row]]!r} here, but "
-            f"{names[codes[first[row]]]!r} on {table.noun} {table.rows[first[row]]}. Correct it, "
-            "or make the groups' labels unique if they start again in each block."
+            f"{names[codes[first[row]]]!r} on {table.row_name(table.rows[first[row]])}. Correct "
+            "it, or make the groups' labels unique if they start again in each block."
         )
     if len(names) < 2:
         raise InputError(

@@ -485,6 +485,13 @@ class TableRequest:
     id: str = _row(
         "id", READING, COLUMN, "Column of unit ids. A saved design or bound remembers its own."
     )
+    frequency: str | None = _row(
+        None,
+        READING,
+        COLUMN,
+        "Column of counts. Each row stands for that many units with the same values.",
+        commands="analyze",
+    )
     decimal: str | None = _row(
         None, READING, choice("point comma"), "Decimal mark, where a file leaves it in doubt."
     )

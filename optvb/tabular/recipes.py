@@ -70,7 +70,7 @@ def measurements(
     if request.by:
         by = sources.column_names(table, request.by)
         sources.require_earlier(request, table, by, "define subgroups")
-        columns["by"] = sources.groups(table, request.by, complete=False, titled=True).iloc[order]
+        columns["by"] = sources.subgroups(table, request.by).iloc[order]
     if request.unit_weight:
         sources.require_earlier(request, table, [request.unit_weight], "weight the units")
     for role, name in request.arguments("unit_weight", "denominator", "take_up").items():

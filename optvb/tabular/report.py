@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from designs.errors import InputError, counted, listing
 from designs.inputs import unit_names
 from designs.messages import Message, option
 from optvb.analysis.attrition import ASSUMPTION, Dropped
-from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis, NamedQuestion
 from optvb.analysis.run import Estimated
 from optvb.bipartite.result import ErlResult
@@ -156,18 +156,23 @@ class ReportedEstimate:
     subgroup: str | None = None
     """Its label, or "b - a" for the difference between two."""
     is_difference: bool = False
+    own_dropped: Dropped | None = None
+    """The part of `dropped` that is in the subgroup, or in either one of a difference."""
+
+    @property
+    def lost(self) -> Dropped | None:
+        """The rows that this very estimate is without."""
+        return self.own_dropped or self.dropped
 
 
-def findings_of(
-    analysis: Analysis, data: Measurements, estimated: Estimated, design: str
-) -> list[ReportedEstimate]:
+def findings_of(analysis: Analysis, estimated: Estimated, design: str) -> list[ReportedEstimate]:
     """Each result for one outcome, with what it assumed. `design` describes the design."""
     setting = Assumptions.of(estimated.problem, design, estimated.covered)
     wording = EstimandWording.of(analysis.question, factorial=analysis.control is not None)
     found = []
-    for result in estimated.results:
-        part = (result.subgroup, result.is_difference) if isinstance(result, Answer) else ()
-        dropped = data.dropped.get(result.outcome)
+    for result, own in zip_longest(estimated.results, estimated.own_dropped or []):
+        part = (result.subgroup, result.is_difference, own) if isinstance(result, Answer) else ()
+        dropped = estimated.dropped
         found.append(ReportedEstimate(setting, result, None, None, dropped, wording, *part))
     return found
 
@@ -221,7 +226,7 @@ class AnalysisReport:
             table = table.drop(columns="subgroup", errors="ignore")
             table.insert(1, "subgroup", [finding.subgroup for finding in findings])
         if findings[0].dropped is not None:
-            table["dropped"] = [each.dropped.total if each.dropped else 0 for each in findings]
+            table["dropped"] = [each.lost.total if each.lost else 0 for each in findings]
         if self.joint_test:
             table["p_joint"] = [self._joint[each.result.outcome]["p_value"] for each in findings]
         if self.adherence:
@@ -484,10 +489,20 @@ def _adjusted_p_values(p: np.ndarray, adjust: str) -> np.ndarray:
 
 def _missing(findings: list[ReportedEstimate]) -> list[tuple[str, str]]:
     """How many rows were left out, and what that assumes."""
-    dropped = {f.result.outcome: f.dropped for f in findings if f.dropped and f.dropped.total}
-    if not dropped:
+    lines: dict[str, None] = {}
+    for finding in findings:
+        result = finding.result
+        if not (finding.dropped and finding.dropped.total):
+            continue
+        alike = (
+            f.dropped == finding.dropped for f in findings if f.result.outcome == result.outcome
+        )
+        name = result.outcome if all(alike) else f"{result.outcome}, for {result.term}"
+        lines[f"{name}: {finding.dropped}"] = None
+        if finding.own_dropped and finding.own_dropped.total and not finding.is_difference:
+            lines[f"{name}, in subgroup {finding.subgroup}: {finding.own_dropped}"] = None
+    if not lines:
         return []
-    lines = [f"{name}: {counts}" for name, counts in dropped.items()]
     return [("Missing", "\n".join([*lines, ASSUMPTION]))]
 
 
@@ -552,7 +567,7 @@ def _record(finding: ReportedEstimate) -> dict[str, Any]:
         **({"rival": _rival_record(finding.rival)} if finding.rival else {}),
         **({"hint": _as_command(result.hint)} if result.hint else {}),
         **({"subgroup": finding.subgroup} if finding.subgroup is not None else {}),
-        **({"dropped": finding.dropped.missing} if finding.dropped else {}),
+        **({"dropped": finding.lost.missing} if finding.lost else {}),
         **(_question_record(result) if isinstance(result, Answer) else {}),
     }
 

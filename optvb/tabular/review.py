@@ -48,7 +48,11 @@ def review_table(
         request.denominator,
     )
     changed = {fold(name) for name in later if name}
-    columns = [_column(table, name, rows) for name in dict.fromkeys(table.names)]
+    names = list(dict.fromkeys(table.names))
+    if request.frequency is not None:
+        # These describe the rows, whose units share an arm because they were counted by arm.
+        names = [x for x in names if fold(x) not in (fold(request.frequency), fold(request.id))]
+    columns = [_column(table, name, rows) for name in names]
     review(
         replace(
             seen,
@@ -59,7 +63,7 @@ def review_table(
             options={name: getattr(request, name, None) for name in request.given},
             place=table.place,
             noun=table.noun,
-            rows=rows,
+            rows=rows if request.frequency is None else None,  # counted units have no order
             is_recorded=isinstance(request.design, Path),
         )
     )

@@ -12,6 +12,7 @@ from designs.covariates import Covariates
 from designs.errors import InputError, counted, listing
 from designs.inputs import Groups, joint_codes
 from designs.messages import option
+from optvb.errors import collected_advice
 from optvb.estimators.missing import fill_missing
 from optvb.io.columns import read_covariates
 from optvb.io.edges import ENDS, as_edges
@@ -150,6 +151,24 @@ def groups(table: Table, text: str, *, complete: bool = True, titled: bool = Fal
         names = list(map(str, combinations))
     known = np.all([column.notna() for column in columns], axis=0)
     return pd.Series(pd.array(names, dtype=TEXT)[codes], table.rows).where(known)
+
+
+def subgroups(table: Table, text: str) -> pd.Series:
+    """Each row's subgroup, or NA. If a column has an order of its own, so have the subgroups."""
+    labels = groups(table, text, complete=False, titled=True)
+    orders = {name: table.ordered_labels(name) for name in column_names(table, text)}
+    if not any(orders.values()):
+        return labels
+    firsts = labels.notna() & ~labels.duplicated()
+    keys = []
+    for name, order in orders.items():
+        with collected_advice():  # it has just been given
+            own = table.labels(name, complete=False)[firsts]
+        keys.append(
+            pd.Index(order).unique().get_indexer(own) if order else pd.factorize(own, sort=True)[0]
+        )
+    in_order = labels[firsts].iloc[np.lexsort(keys[::-1])]
+    return labels.astype(pd.CategoricalDtype(in_order, ordered=True))
 
 
 def require_earlier(request: TableRequest, table: Table, columns: list[str], role: str) -> None:
