@@ -64,10 +64,10 @@ def adjusted(
     room = counts.sum() - len(counts) - max(model.block_count - 1, 0)
     varying = [term for term in varying if np.ptp(term.values, axis=0).any()]
     curves = [nuisance.curve(term, costs, model.block_count) for term in varying if term.count]
-    curves.sort(key=lambda term: not term.count)  # the exposures' own slopes come first
-    columns = [*curves, *(_fitting(term, room) for term in varying if not term.count)]
-    columns = [term for term in columns if term.values.size]
-    terms = [*model.adjusted_for, *(term.description for term in columns)]
+    own = [pair[0] for pair in curves]
+    others = [_fitting(term, room) for term in varying if not term.count]
+    columns = [term for term in (*own, *(pair[1] for pair in curves), *others) if term.values.size]
+    terms = [*model.adjusted_for, *dict.fromkeys(term.description for term in columns)]
     if not columns and covariates is None:
         return model
     basis = Basis.parse(covariates, estimand, design.n, columns)
@@ -75,10 +75,10 @@ def adjusted(
     if not (slopes := len(basis.values)):
         return model
     wanted = own_arm and (model.groups is None or any(term.balanced for term in columns))
-    if covariates is None and len(columns) == len(curves):
+    if covariates is None and not others:
         wanted = False  # the curves have what they can afford
     affordable = counts.min() >= 2 * (slopes + 1) and room >= 2 * slopes * len(counts)
-    after_curves = basis.loadings[:, sum(term.values.shape[1] for term in columns if term.count) :]
+    after_curves = basis.loadings[:, sum(term.values.shape[1] for term in own) :]
     own_slopes = int((~after_curves.any(axis=1)).sum())
     return replace(model, basis=basis, shared=not (wanted and affordable), own_slopes=own_slopes)
 

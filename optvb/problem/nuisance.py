@@ -17,7 +17,9 @@ from optvb.estimators.adjusted import DesignAdjusted
 from optvb.estimators.estimand import Estimand
 
 _CURVE_BUDGET = 0.03
-"""That of each exposure's own curve in a count. Its true cost is a few times this first term."""
+"""That of each exposure's own slope on a count, and of a logarithm beside the count."""
+_CHEAP_CURVE = 0.005
+"""That of each exposure's own slopes on both. The true cost is a few times this first term."""
 _FEW_CLUSTERS = 40
 """With fewer, the budget grows, since a neglected count would still cost far more."""
 _DEAREST_SLOPE = 0.25
@@ -71,24 +73,26 @@ class Costs:
         return float(np.average(1 / np.maximum(others, 1), weights=self.weights))
 
 
-def curve(term: Columns, costs: Costs, blocks: int) -> Columns:
-    """A count, with its logarithm if that is affordable.
+def curve(term: Columns, costs: Costs, blocks: int) -> tuple[Columns, Columns]:
+    """A count and its logarithm: those that get a slope for each exposure, and those that get one.
 
-    It stays marked as a count only if each exposure can afford slopes of its own.
+    A shared slope lets the exposure that shows the largest counts speak for the one that does not.
     """
     count = term.values[:, 0]
+    columns = np.c_[count, np.log(count - min(count.min() - 1, 0))]
+    line, bend = (columns - columns.mean(axis=0)).T
+    bend -= line * (line @ bend) / (line @ line)
     clusters = costs.clusters.max() + 1
-    dearer = clusters / max(clusters - blocks, 1)
-    budget = _CURVE_BUDGET * max(1, _FEW_CLUSTERS / clusters)
-    line = count - count.mean()
-    cost = dearer * costs.of_slope(line)[0]
-    if cost > budget:
-        return replace(term, values=term.values[:, : int(cost <= _DEAREST_SLOPE)], count=False)
-    logarithm = np.log(count - min(count.min() - 1, 0))
-    bend = logarithm - logarithm.mean() - line * (line @ logarithm) / (line @ line)
-    if len(np.unique(count)) < 3 or cost + dearer * costs.of_slope(bend)[0] > _CURVE_BUDGET:
-        return term
-    return replace(term, values=np.c_[count, logarithm])
+    spent = np.cumsum([costs.of_slope(x)[0] for x in (line, bend)])
+    spent *= clusters / max(clusters - blocks, 1)
+    if len(np.unique(count)) < 3:
+        spent[1] = np.inf
+    fitted = np.count_nonzero(spent <= [_DEAREST_SLOPE, _CURVE_BUDGET])
+    # Under very unequal chances, an exposure's own slope rests on its few units of great weight.
+    unevenness = np.max(np.mean(1 / costs.chances, axis=1) * costs.chances.mean(axis=1))
+    budgets = [_CURVE_BUDGET * max(1, _FEW_CLUSTERS / clusters), _CHEAP_CURVE]
+    own = min(np.count_nonzero(spent * unevenness**2 <= budgets), fitted)
+    return replace(term, values=columns[:, :own]), replace(term, values=columns[:, own:fitted])
 
 
 def with_panel(

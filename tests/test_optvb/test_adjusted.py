@@ -137,17 +137,18 @@ def test_small_blocks_of_unequal_clusters_are_unbiased_for_the_stated_average():
     assert optvb.simulate(outcomes, bound, draws=100, rng=0).truth[0] == pytest.approx(stated)
 
 
-def test_on_a_network_each_exposure_has_its_own_curve_in_the_degree():
-    (degree, options), design = network(200), designs.Bernoulli(200, 0.4)
+def test_on_a_network_it_fits_a_curve_in_the_degree():
+    (degree, options), design = network(300), designs.Bernoulli(300, 0.4)
     rng = np.random.default_rng(0)
-    y, z = degree + rng.normal(size=200), design.sample(rng=rng)
+    y, z = degree + rng.normal(size=300), design.sample(rng=rng)
     result = adjusted(y, z, design, **options)
-    curve = np.c_[degree, np.log(degree)]
-    wanted = optvb.analyze(
-        y, z, design, estimator="completely_imputed", covariates=curve, **options
-    )
-    assert result.estimate == pytest.approx(wanted.estimate)
-    assert result.std_error == pytest.approx(wanted.std_error, rel=0.05)
+    got = options["exposure"](z)
+    seen = np.isin(got, options["contrast"])
+    chances = np.where(got == "direct", 0.4 * 0.6**degree, 0.6 * (1 - 0.6**degree))
+    curve = np.c_[degree - degree.mean(), np.log(degree), degree**0]
+    X = np.c_[got == "direct", curve]  # the chances are too unequal for slopes of their own
+    fit = sm.WLS(y[seen], X[seen], 1 / chances[seen]).fit()
+    assert result.estimate == pytest.approx(fit.params[0])
     assert result.adjusted_for == ("the number of neighbours",)
 
 
