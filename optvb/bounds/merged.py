@@ -32,11 +32,8 @@ class ByTwins(Reduction):
         assert isinstance(A, TwinMatrix)
         self._merging = A.merging
         inner = merged(problem)
-        if request.solver == "auto":
-            few = inner.covariance.layout.largest <= _LARGEST_EXACT
-            exact = fits_exact(A.layout) or (few and fits_exact(inner.covariance.layout))
-            if request.suits_patches and not exact:
-                request = replace(request, solver="patches")
+        if request.solver == "auto" and request.suits_patches and not fits_merged(A):
+            request = replace(request, solver="patches")
         self._inner = first_reduction((Patches, Components, Joint), inner, request, monitor)
         for name in ("count", "workers", "seeks_admissible", "proves_gap", "solver", "remedy"):
             setattr(self, name, getattr(self._inner, name))
@@ -59,6 +56,12 @@ class ByTwins(Reduction):
 
     def shortfall(self, solution: Solution) -> str | None:
         return self._inner.shortfall(solution)
+
+
+def fits_merged(A: TwinMatrix) -> bool:
+    """Whether a problem with twins is small enough to be solved exactly."""
+    inner = A.of_classes.layout
+    return fits_exact(A.layout) or (inner.largest <= _LARGEST_EXACT and fits_exact(inner))
 
 
 def merged(problem: Problem) -> Problem:

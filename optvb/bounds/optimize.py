@@ -2,6 +2,8 @@
 
 problem → the first reduction that applies → programs → `solvers.methods.search`
         → solutions → the reduction maps them back → `certify`
+
+A clustered network has a closed form in hand first, which `contest` weighs against the solver.
 """
 
 from collections.abc import Callable
@@ -12,6 +14,7 @@ from optvb.bounds.blocked import OneStageInvariant
 from optvb.bounds.bound import Bound, require_problem
 from optvb.bounds.certify import certify
 from optvb.bounds.components import Components
+from optvb.bounds.contest import Contest
 from optvb.bounds.custom import Whole
 from optvb.bounds.grouped import TwoStageInvariant
 from optvb.bounds.merged import ByTwins
@@ -23,6 +26,7 @@ from optvb.bounds.reduction import Reduction, first_reduction
 from optvb.bounds.request import BoundRequest
 from optvb.problem.problem import Problem
 from optvb.solvers.monitor import monitored
+from optvb.solvers.solution import Solution
 
 REDUCTIONS: tuple[type[Reduction], ...] = (
     OneStageInvariant,
@@ -65,7 +69,9 @@ def optimize(
     solver : {"auto", "native", "patches", "scs", "clarabel"}
         "native" is exact. "patches" is for large networks: it improves on Aronow–Samii's bound one
         neighbourhood at a time. "auto" takes patches past 5,000 connected potential outcomes.
-        "scs" and "clarabel" go through cvxpy, for small problems.
+        "scs" and "clarabel" go through cvxpy, for small problems. On a clustered network, "auto"
+        returns a closed form where that is better than a solve that falls short, and in place of
+        patches where the clusters are large.
     tolerance : float, optional
         The gap to prove: by default 1e-6 for Frobenius and linear objectives, and 1e-4 for the
         rest. If a solver falls short, the bound is still valid, and a warning says so.
@@ -96,11 +102,20 @@ def optimize(
         objective, constraints, solver, tolerance, time_limit, n_jobs, client
     )
     with monitored("optimizing", request.tolerance, time_limit, progress) as monitor:
-        reduction = first_reduction(REDUCTIONS, problem, request, monitor)
-        solution = None
-        while solution is None:
-            solution = reduction.restore(reduction.workers.map(reduction.jobs(), reduction.count))
-        bound = certify(reduction, solution)
+        contest = Contest(problem, request)
+        bound = contest.unopposed()
+        if bound is None:
+            reduction = first_reduction(REDUCTIONS, problem, request, monitor)
+            solution = _solved(reduction)
+            bound = contest.better_than(reduction, solution) or certify(reduction, solution)
     if not request.is_frobenius:
         BOUND.review(problem, bound.matrix)
     return bound
+
+
+def _solved(reduction: Reduction) -> Solution:
+    """Run rounds of the reduction's jobs until it has a solution."""
+    solution = None
+    while solution is None:
+        solution = reduction.restore(reduction.workers.map(reduction.jobs(), reduction.count))
+    return solution
