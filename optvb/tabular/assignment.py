@@ -17,6 +17,7 @@ from optvb.io.record import DesignRecord
 from optvb.io.table import Table
 from optvb.tabular import options, periods, sources
 from optvb.tabular.experiment import DECLARING, planned
+from optvb.tabular.global_reach import review_global_reach
 from optvb.tabular.options import TableRequest
 from optvb.tabular.registered import open_plan, recognized, with_periods
 from optvb.tabular.sources import Subjects
@@ -51,6 +52,8 @@ def _new(request: TableRequest) -> tuple[DesignRecord, None, pd.DataFrame | None
             request.refuse(["edges"], f"the {method} design does not use a network")
     subjects = _subjects(request)
     experiment = planned(request, subjects)
+    if method == "exposure" and not request.bipartite:
+        review_global_reach(request, experiment.design)
     z = experiment.design.sample(rng=seed)
     record = DesignRecord(
         experiment.design, seed, z, experiment.arms, request.id, request.bipartite
