@@ -4,7 +4,9 @@ import numpy as np
 
 from designs.messages import Message, in_python
 from optvb.bounds.bound import Bound
+from optvb.bounds.contest import is_global_effect
 from optvb.bounds.optimize import optimize
+from optvb.bounds.overlaps import closed_form_bound
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.matrices.twins import TwinMatrix
 from optvb.problem.problem import Problem
@@ -36,5 +38,7 @@ def quick_bound(
     n_jobs: int | None = None,
 ) -> Bound:
     """The default bound if that is quick, and otherwise a closed form or patches."""
-    solver = "auto" if is_quick_to_optimize(problem, order) else "patches"
-    return optimize(problem, solver=solver, progress=progress, n_jobs=n_jobs)
+    if is_quick_to_optimize(problem, order):
+        return optimize(problem, progress=progress, n_jobs=n_jobs)
+    closed = closed_form_bound(problem) if is_global_effect(problem) else None
+    return closed or optimize(problem, solver="patches", progress=progress, n_jobs=n_jobs)
