@@ -144,9 +144,9 @@ def test_on_a_network_it_fits_a_curve_in_the_degree():
     result = adjusted(y, z, design, **options)
     got = options["exposure"](z)
     seen = np.isin(got, options["contrast"])
-    chances = np.where(got == "direct", 0.4 * 0.6**degree, 0.6 * (1 - 0.6**degree))
+    chances = np.where(got == "direct", 0.4, 0.6 * (1 - 0.6**degree))
     curve = np.c_[degree - degree.mean(), np.log(degree), degree**0]
-    X = np.c_[got == "direct", curve]  # the chances are too unequal for slopes of their own
+    X = np.c_[got == "direct", curve, (got == "direct") * curve[:, 0]]
     fit = sm.WLS(y[seen], X[seen], 1 / chances[seen]).fit()
     assert result.estimate == pytest.approx(fit.params[0])
     assert result.adjusted_for == ("the number of neighbours",)
