@@ -1,5 +1,6 @@
 """Carry a plan out on a later table. An option that the user gives replaces the plan's."""
 
+from contextlib import suppress
 from copy import copy
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Bools
+from designs.arrays import Bools, Ints
 from designs.bipartite.weights import Weights
 from designs.errors import InputError
 from designs.exposures.mappings import exposure_for
@@ -155,10 +156,14 @@ def _filled_in(request: TableRequest, plan: Registration) -> TableRequest:
     if request.edges is not None:
         reading = ("source", "target", "undirected", "weight")
         values |= {name: plan.options[name] for name in reading if name in plan.options}
+    else:
+        request.refuse(["weight"], f"there are no {option('edges')} beside the plan's")
     if request.covariates or request.categorical:
         labels = plan.options.get("categorical", [])
         values["categorical"] = [name for name in request.covariates if name in labels]
         values["fill_missing"] = plan.options.get("fill_missing", False)
+    elif request.fill_missing and not plan.options.get("fill_missing"):
+        request.refuse(["fill_missing"], f"there are no {option('covariates')} beside the plan's")
     if "subset" in plan.options:
         values["subset"] = plan.options["subset"]
     values = {name: tuple(x) if isinstance(x, list) else x for name, x in values.items()}
@@ -205,11 +210,22 @@ def _experiment(
         experiment = recorded(request, record, fingerprint)
         require_as_recorded(request, table, experiment, ids)
         return replace(experiment, design=design), record.plan
-    arms = assigned(request, table, treatment_column(request), design, plan.arms, request.plan)
-    z = pd.Series(design.check(pd.Series(arms, ids)), design.labels)
+    z = pd.Series(design.check(pd.Series(_arms(request, plan, table), ids)), design.labels)
     if plan.weights is not None:  # any other table is reviewed with its outcomes
         review_table(request, table, ids, Facts(design, z.to_numpy()))
     return Randomization(design, plan.arms, design.arms == 2, z, "as planned"), None
+
+
+def _arms(request: TableRequest, plan: Registration, table: Table) -> Ints:
+    """Each row's arm: by its name, or else by the number that `Plan.assign` gives it."""
+    column = treatment_column(request)
+    try:
+        return assigned(request, table, column, plan.design, plan.arms, request.plan)
+    except InputError:
+        with suppress(InputError):
+            numbers = list(map(str, range(plan.design.arms)))
+            return assigned(request, table, column, plan.design, numbers, request.plan)
+        raise
 
 
 def _require_design(request: TableRequest, plan: Registration, design: Any) -> None:

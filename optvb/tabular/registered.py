@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -166,12 +167,19 @@ def recognized(
             f"little to do with those that it was made from. {remedy} If such a column was "
             "measured again, rename it, and the plan's own values are used."
         )
-    if by_position and not compared:
+    if by_position and not compared and _order_matters(request, plan):
         warn(
             f"{request.plan} has no ids, so the rows must be in the order of the planned table.",
             kind="rows_by_position",
         )
     return ids, changed
+
+
+def _order_matters(request: TableRequest, plan: Registration) -> bool:
+    """Whether a row takes anything from the plan or the record, and units are not all alike."""
+    interferes = exposure_for(plan.design, plan.analyses[0].exposure).interferes
+    is_plain = plan.design.is_exchangeable and not (interferes or len(plan.columns.columns))
+    return isinstance(request.design, Path) or not is_plain
 
 
 def _row_ids(request: TableRequest, table: Table, plan: Registration) -> tuple[pd.Index, bool]:
@@ -201,8 +209,9 @@ def _row_ids(request: TableRequest, table: Table, plan: Registration) -> tuple[p
         )
     # Numbers that ascend may have been given afresh. Others are a sorted data frame's index.
     positions = pd.Index(plan.row_numbers).get_indexer(table.rows)
-    is_sorted = (positions >= 0).all() and (np.diff(table.rows) < 0).any()
-    return plan.ids[positions] if is_sorted else plan.ids, True
+    if (positions >= 0).all() and (np.diff(table.rows) < 0).any():
+        return plan.ids[positions], False
+    return plan.ids, True
 
 
 def _compare_numbers(planned: pd.Series, found: pd.Series) -> tuple[Bools, float]:

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -223,6 +224,24 @@ def test_another_carryover_is_a_departure_and_periods_find_the_rows():
     assert departures(found) == ["exposure"]
     declared = PLANS["switchback"] | {"carryover": 2, "estimator": "adjusted"}
     assert_alike(found, optvb.effects(data, outcome="y", treatment="z", **declared))
+
+
+@pytest.mark.parametrize("name", ["three arms", "groups"])
+def test_arms_go_by_their_names_or_by_the_numbers_that_assign_gives(name):
+    plan = planned(name)
+    data = observed(plan)
+    named = data.assign(z=np.array(plan.registration.arms)[data.z])
+    assert_alike(*(optvb.effects(x, outcome="y", treatment="z", plan=plan) for x in (data, named)))
+
+
+@pytest.mark.filterwarnings("error::optvb.OptvbWarning")
+def test_rows_that_only_their_order_identifies_get_a_warning_where_it_matters():
+    table = UNITS.drop(columns="id")
+    for covariates in ([], ["before"]):
+        plan = optvb.plan(table, method="complete", covariates=covariates)
+        data = observed(plan)[["y", "z"]]
+        with pytest.warns(optvb.OptvbWarning, match="order") if covariates else nullcontext():
+            optvb.effects(data, outcome="y", treatment="z", plan=plan)
 
 
 def test_a_marketplace_is_carried_out_as_its_declared_design():
