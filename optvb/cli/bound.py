@@ -28,9 +28,9 @@ def run(request: TableRequest) -> str:
         setting = replace(setting, fingerprint=bound.fingerprint)
         if request.json:
             about = {"file": str(path), "term": analysis.title, "estimator": request.estimator}
-            about["takes_subgroups"] = is_refittable
             proved = {"certificate": certificate_record(bound.certificate)}
-            return as_json(setting_record(setting) | about | proved)
+            limits = {"takes_subgroups": is_refittable}
+            return as_json(setting_record(setting) | about | proved | limits)
         lines = [
             *((heading, for_the_shell(text)) for heading, text in setting.fields().items()),
             ("Estimand", f"{analysis.title}: the average effect over {setting.coverage()}"),

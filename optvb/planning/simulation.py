@@ -211,11 +211,9 @@ class _QuestionTrials:
         require_answerable(problem, measure)
         subgroups = data.subgroups(asked, covered) if asked.by else None
         # A model is fitted within each subgroup, and its problem serves every draw.
-        is_refitted = problem.experiment.estimator.fits_model and analysis.ready is None
-        fitted = (subgroups or {}).values() if is_refitted else ()
-        own = {units.tobytes(): analysis.for_units(units).problem() for units in fitted}
-        narrowing = (lambda units: own[units.tobytes()]) if is_refitted else None
-        question = Question(measure, covered, subgroups, narrowing)
+        fitted = (subgroups or {}).values() if problem.experiment.estimator.fits_model else ()
+        own = {units.tobytes(): analysis.problem_for(units) for units in fitted}
+        question = Question(measure, covered, subgroups, lambda units: own[units.tobytes()])
         theta = theta.reshape(-1, covered.sum())
         return cls(problem, bound, theta, question, analysis.confidence_level)
 

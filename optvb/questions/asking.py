@@ -221,11 +221,7 @@ class _Inquiry:
             return Subgroup(data, self.Q, None, None)
         if data.estimator.is_weighted_means:
             return Subgroup(data, self.Q, members, None)
-        if self.question.narrowing is None:
-            raise InputError(
-                f"The estimator of {option('bound')} is fitted to all its units, and cannot be "
-                "fitted to only some. Declare the design and the estimator instead."
-            )
+        assert self.question.narrowing is not None
         covered = members & np.asarray(data.problem.units)
         return Subgroup(data, self.Q, members, self.question.narrowing(covered))
 

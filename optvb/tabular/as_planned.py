@@ -86,7 +86,8 @@ class AsPlanned:
     def measurements(self, labels: pd.Index | None) -> Measurements:
         """In the order of `labels`. Subgroups and weights are the plan's, unless they are named."""
         kept = [role for role in self.plan.asked if role not in self.chosen]
-        request = replace(self.request, given=self.request.given - set(kept), **dict.fromkeys(kept))
+        unread: dict[str, Any] = dict.fromkeys(kept)
+        request = replace(self.request, **unread, given=self.request.given - set(kept))
         data = recipes.measurements(request, self.table, self.ids, labels)
         asked = self.plan.asked.loc[self.ids if labels is None else labels]
         columns = {role: asked[role].to_numpy(na_value=np.nan) for role in kept}

@@ -77,6 +77,17 @@ def test_the_respondents_are_a_subgroup_of_the_declared_design(covariates, tmp_p
     )
 
 
+def test_simulate_fits_a_saved_bound_within_each_subgroup(tmp_path):
+    bound, design, _, y, _ = saved(tmp_path, "blocked", "lin", X[["age"]])
+    shared = {"by": GROUP, "draws": 20, "rng": 0, "n_jobs": 1}
+    found = optvb.simulate({0: y, 1: 2 * y}, bound, **shared)
+    declared = optvb.simulate(
+        {0: y, 1: 2 * y}, design, estimators="lin", covariates=X[["age"]], **shared
+    )
+    figures = ["bias", "mean_variance", "width"]
+    np.testing.assert_allclose(found[figures], declared[figures], rtol=1e-6)
+
+
 def test_lin_for_the_respondents_is_least_squares_on_their_rows(tmp_path):
     bound, _, _, y, z = saved(tmp_path, "blocked", "lin", X[["age", "town"]])
     keep = np.arange(N) % 7 > 0
