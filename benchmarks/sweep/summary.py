@@ -105,7 +105,7 @@ def _by_experiment(judged: pd.DataFrame, biases: pd.DataFrame) -> Table:
     for name, cells in judged.groupby("experiment", sort=False):
         own = biases[biases.experiment == name]
         worst = [own[own.estimator.isin(names)] for names in (("hajek", "erl"), ("adjusted",))]
-        units = f"{cells.units.min():,} to {cells.units.max():,}"
+        units = f"{own.units.min():,} to {own.units.max():,}"
         rows.append([f"`{name}`", units, *_coverage(cells), *map(_growing, worst)])
     return rows
 
