@@ -32,7 +32,11 @@ SAMPLES: dict[str, list[Any]] = {
     "tolerance": [1e-7],
 }
 
-SLOW = {"objective": ("trace", "operator"), "solver": ("patches",), "variance": ("exact",)}
+SLOW = {
+    "objective": ("trace", "operator"),
+    "solver": ("patches", "scs", "clarabel"),
+    "variance": ("exact",),
+}
 """Values that the quick search leaves to the full one."""
 
 IRRELEVANT = {
@@ -61,6 +65,8 @@ def to_try(study: Study) -> dict[str, list[Any]]:
     declared = set(study.keywords) - {"outcome"}
     found = {keyword: values_of(name) for name, keyword in KEYWORDS.items()}
     free = {key: tried for key, tried in found.items() if key not in declared | set(IRRELEVANT)}
+    if {"edges", "period"} & declared:  # where one solve takes it minutes
+        free["solver"] = [solver for solver in free["solver"] if solver != "clarabel"]
     return {key: tried for key, tried in (free | study.samples).items() if tried}
 
 
