@@ -40,6 +40,7 @@ SLOW = {
 """Values that the quick search leaves to the full one."""
 
 IRRELEVANT = {
+    "plan": "it only supplies a design and other options, which are tried by themselves",
     "n_jobs": "it says where the work is done",
     "scheduler": "it says where the work is done",
     "time_limit": "a result that it cuts short depends on the clock",
