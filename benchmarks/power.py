@@ -2,10 +2,11 @@
 
 Each experiment of the coverage sweep is analysed by Hájek's estimator and by "adjusted". Outcomes
 are drawn here from a dense covariance, with none of the library's code for the working model, and
-afresh for every few assignments. It takes about 4 CPU-minutes.
+afresh for every few assignments. It takes about 4 CPU-minutes. `--estimator` and `--outcome`
+choose other cells.
 """
 
-import sys
+import argparse
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,12 +87,12 @@ def rejections(
     # Normal scores with the correlation sin(πρ/2) give 0/1 outcomes near a half the correlation ρ.
     values, vectors = np.linalg.eigh(np.sin(np.pi * matrix / 2) if binary else matrix)
     root = (vectors * np.sqrt(np.maximum(values, 0)))[problem.units]
-    shifts = effect / 2 * np.array(list(problem.contrast.values()))[:, None]
+    shifts = effect * (np.array(list(problem.contrast.values())) > 0)[:, None]
     assignments = problem.design.sample(populations * _ASSIGNMENTS, rng=rng)
     shares = []
     for some in np.split(assignments, populations):
         noise = root @ rng.standard_normal(len(matrix))
-        theta = 1.0 * (noise < ndtri(_RATE + shifts)) if binary else noise + shifts
+        theta = 1.0 * (noise < ndtri(_RATE + shifts - effect / 2)) if binary else noise + shifts
         low, high = Trials(problem, bound, theta.ravel()).intervals(some, 0.95)[:, 4:].T
         shares.append(np.mean(((low > 0) | (high < 0))[~np.isnan(low)]))
     return np.array(shares)
@@ -109,7 +110,7 @@ def cell(
         bound = laboratory.bound(laboratory.problem(estimator=estimator))
     effect, df = detectable(bound, likeness.correlation, binary)
     row = {"df": df, "mde": effect}
-    if df < FEWEST_DF:
+    if df < FEWEST_DF or np.isinf(effect):
         return row
     rng = np.random.default_rng([OUTCOMES.index(outcome), laboratory.experiment.n])
     shares = rejections(bound, likeness.matrix, effect, binary, populations, rng)
@@ -119,12 +120,17 @@ def cell(
     return row | {"power": shares.mean(), "se": shares.std(ddof=1) / np.sqrt(len(shares))}
 
 
-def main(names: list[str]) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="experiments of the sweep; by default all")
+    parser.add_argument("--estimator", nargs="+", default=["hajek", "adjusted"])
+    parser.add_argument("--outcome", nargs="+", default=OUTCOMES, choices=OUTCOMES)
+    asked = parser.parse_args()
     rows = {}
-    for name in names or [name for name, row in EXPERIMENTS.items() if not row.is_market]:
+    for name in asked.names or [name for name, row in EXPERIMENTS.items() if not row.is_market]:
         laboratory = Laboratory(EXPERIMENTS[name].at("base", 1))
-        for estimator in ("hajek", "adjusted"):
-            for outcome in OUTCOMES:
+        for estimator in asked.estimator:
+            for outcome in asked.outcome:
                 if row := cell(laboratory, estimator, outcome):
                     rows[name, estimator, outcome] = row
                     figures = "  ".join(f"{key} {value:.3f}" for key, value in row.items())
@@ -139,4 +145,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -258,7 +258,8 @@ def _assumptions(
         level = "0" if covariance.mean is None else plain(covariance.mean, 3)
         notes.append(
             "This estimator's variance depends on the level of the outcomes, whose mean is taken "
-            f"to be {level} without the effect. {option('baseline')} sets it."
+            f"to be {level} without the effect. {option('baseline')} sets it. Its standard error "
+            "also moves with the estimate, so in a small experiment the power is only rough."
         )
     if not math.isclose(found.gain, 1):
         notes.append(f"The estimator's mean is {found.gain:.3g} times the effect.")
