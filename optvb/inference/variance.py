@@ -93,7 +93,7 @@ def residual_correction(
     swept = Q = Q.scaled(_stretch(fit, members)) if fit.uneven else Q
     if fit.absorbed is not None and isinstance(Q, Forms):
         fit = fit.spelt_out()
-    elif fit.absorbed is not None:
+    elif fit.absorbed is not None and isinstance(Q, Form):
         swept = _swept(Q, fit.absorbed)
     W = (swept @ fit.X.mT).mT
     whole = K = Residualized(swept, fit.H, W - (W @ fit.X.mT) @ fit.H / 2, fit.weights)

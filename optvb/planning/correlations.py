@@ -20,8 +20,9 @@ _SMALL_GRAPH = 2000
 class ObservedForm(Protocol):
     """A quadratic form yᵀKy in the observed outcomes, such as a squared standard error."""
 
-    units: Ints
-    """Each observed outcome's unit."""
+    @property
+    def units(self) -> Ints:
+        """Each observed outcome's unit."""
 
     @property
     def trace(self) -> float: ...

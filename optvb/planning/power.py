@@ -43,9 +43,9 @@ class Goal:
             )
         if float(power) <= 1 - level + 1e-12:
             raise InputError(
-                f"{option('power', power)} is not above α = {1 - level:.3g}, the chance that a "
-                f"{percent(level)} interval excludes zero when there is no effect. Ask for more "
-                "power, such as 0.8."
+                f"{option('power', float(power))} is not above α = {1 - level:.3g}, the chance "
+                f"that a {percent(level)} interval excludes zero when there is no effect. Ask for "
+                "more power, such as 0.8."
             )
         is_number = isinstance(effect, Real) and not isinstance(effect, bool)
         if effect is not None and not (is_number and abs(effect) < 1e100):
