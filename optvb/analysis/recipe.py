@@ -124,11 +124,11 @@ class Analysis:
         """The contrast's name, or its weights in words."""
         return self.term or in_words(self.contrast)
 
-    def problem(self) -> Problem:
+    def problem(self, kind: type[Problem] = Problem) -> Problem:
         """Compute the estimator's covariance, and which outcomes are never seen together."""
         if self.ready is not None:
             return self.ready.problem
-        return Problem(
+        return kind(
             self.design,
             **self._keywords("exposure contrast units drop_unexposable min_probability"),
             **self._keywords("estimator covariates variance draws rng margin min_joint"),

@@ -197,16 +197,34 @@ class Problem(Displayed):
         elif covariates is not None:
             chosen = chosen.with_covariates(covariates, estimand, design.n)
         ESTIMAND.review(chosen, estimand, probabilities.draws)
-        found = _moments(chosen, linearized, estimand, exposure, probabilities, sweep)
-
-        ignores_level = _is_constant(found.covariance, np.ones(len(found.covariance), dtype=bool))
         self.experiment_or_none = Experiment(
-            design, exposure, estimand, chosen, found.levels, ignores_level, given_labels
+            design, exposure, estimand, chosen, estimand.levels, False, given_labels
+        )
+        self.provenance = Provenance(probabilities.method, linearized, unbalanced=plain is not None)
+        self._add_moments(probabilities, sweep, margin, min_joint)
+
+    def _add_moments(
+        self, probabilities: ExposureProbabilities, sweep: Sweep, margin: bool, min_joint: float
+    ) -> None:
+        """Find A and Ω, which is most of the work, and record what they rest on."""
+        experiment = self.experiment
+        linearized = self.provenance.linearized
+        found = _moments(
+            experiment.estimator,
+            linearized,
+            experiment.estimand,
+            experiment.exposure,
+            probabilities,
+            sweep,
+        )
+        ignores_level = _is_constant(found.covariance, np.ones(len(found.covariance), dtype=bool))
+        self.experiment_or_none = replace(
+            experiment, levels=found.levels, ignores_level=ignores_level
         )
         self.provenance = replace(
             found.provenance,
             linearized=linearized,
-            unbalanced=plain is not None,
+            unbalanced=self.provenance.unbalanced,
             seed=sweep.rng if found.provenance.draws else None,
         )
         self.covariance = found.covariance
@@ -341,6 +359,19 @@ class Problem(Displayed):
         fields["size"] = counted(len(self.covariance), "potential outcome")
         title = "Problem" if experiment else "Problem from given matrices"
         return Card(title, fields, notes="\n".join(self.provenance.basis_in_words()))
+
+
+class Outline(Problem):
+    """A problem that serves only to find an estimate's weights, so that designs can be screened.
+
+    It has no A or Ω, unless the estimator or its exact variance needs them for that.
+    """
+
+    def _add_moments(
+        self, probabilities: ExposureProbabilities, sweep: Sweep, margin: bool, min_joint: float
+    ) -> None:
+        if not (self.provenance.linearized and self.experiment.estimator.linear):
+            super()._add_moments(probabilities, sweep, margin, min_joint)
 
 
 def _is_linearized(estimator: Estimator, variance: str) -> bool:

@@ -141,7 +141,6 @@ def test_screening_changes_no_recommendation(monkeypatch):
     keywords = {"edges": nx.watts_strogatz_graph(70, 4, 0.2, seed=1), "contrast": DIRECT}
     full = plan(people(70), **keywords).tidy().set_index("design")
     monkeypatch.setattr(appraisal, "_MOST_UNSCREENED", 0)
-    monkeypatch.setattr(appraisal, "is_quick_to_optimize", lambda problem: False)
     found = plan(people(70), **keywords)
     screened = found.tidy().set_index("design")
     assert screened.index[0] == full.index[0]
@@ -152,12 +151,12 @@ def test_screening_changes_no_recommendation(monkeypatch):
 
 
 def test_a_global_effect_gets_graph_clusters():
-    graph = nx.connected_caveman_graph(25, 6)
-    found = plan(people(150), edges=graph, exposure="global")
+    graph = nx.connected_caveman_graph(20, 6)
+    found = plan(people(120), edges=graph, exposure="global")
     table = found.tidy()
-    assert table.design[0] == "25 graph clusters"
+    assert table.design[0] == "20 graph clusters"
     assert table.design.iloc[-1] == "Bernoulli, p = 0.5"
-    assert (found.assign(rng=0).reshape(25, 6).std(axis=1) == 0).mean() > 0.8
+    assert (found.assign(rng=0).reshape(20, 6).std(axis=1) == 0).mean() > 0.8
 
 
 def test_saturations_keep_their_gap_and_favour_the_contrasted_arms():

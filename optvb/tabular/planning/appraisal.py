@@ -28,7 +28,7 @@ from optvb.planning.covariance import WorkingCovariance
 from optvb.planning.forecast import Forecast, forecast, standard_deviation
 from optvb.planning.power import Goal
 from optvb.problem.adjustment import adjusted, stand_in
-from optvb.problem.problem import Problem
+from optvb.problem.problem import Outline, Problem
 from optvb.tabular.experiment import Randomization
 from optvb.tabular.options import BOUNDING, TableRequest
 from optvb.tabular.planning.candidates import name_of, without_balancing
@@ -62,7 +62,6 @@ class Appraisal:
     forecasts: list[Forecast]
     """One for each contrast, the hardest first."""
     mde: float
-    df: float
     covered: float = 1.0
     estimator: str = "adjusted"
     slopes: int = 0
@@ -78,21 +77,35 @@ class Appraisal:
         return name_of(self.request)
 
     @property
+    def df(self) -> float:
+        return self.forecasts[0].df
+
+    @property
     def is_balanced(self) -> bool:
         """Whether the design balances covariates."""
         known = self.experiment.design.known_covariates()
         return any(isinstance(term, Columns) and term.balanced for term in known)
 
     @property
+    def drawback(self) -> tuple[float, str]:
+        """The factor by which it must beat a candidate that has no drawback, and why."""
+        if max(each.undefined for each in self.forecasts) > _MOST_UNDEFINED:
+            return math.inf, f"over {_MOST_UNDEFINED:.0%} of its assignments give no interval"
+        if self.simulated_units > _QUICKLY_SIMULATED:
+            factor = math.inf if self.simulated_units > _MOST_SIMULATED else _HANDICAP
+            return factor, "its analysis would be slow, as it simulates a large covariance"
+        if self.df < _FEW_DF:
+            return _HANDICAP, f"it has under {_FEW_DF} degrees of freedom"
+        return 1.0, ""
+
+    @property
     def rank(self) -> tuple[bool, float, bool, float]:
         """Less is better. Below 90% of the units, only covering more counts."""
-        is_unreliable = max(each.undefined for each in self.forecasts) > _MOST_UNDEFINED
-        is_unreliable |= self.simulated_units > _MOST_SIMULATED
-        is_unsure = self.df < _FEW_DF and self.basis != SCREENED
-        is_slow = self.simulated_units > _QUICKLY_SIMULATED
+        factor = self.drawback[0]
+        is_barred = math.isinf(factor)
         # Figures that differ only by rounding are a tie, which goes to the simpler design.
-        score = float(f"{self.mde * (_HANDICAP if is_unsure or is_slow else 1):.6g}")
-        return math.isinf(score), -min(self.covered, ENOUGH_COVERED), is_unreliable, score
+        score = float(f"{self.mde * (1 if is_barred else factor):.6g}")
+        return math.isinf(score), -min(self.covered, ENOUGH_COVERED), is_barred, score
 
 
 @dataclass(frozen=True)
@@ -114,7 +127,7 @@ class Appraiser:
     def appraise(
         self, request: TableRequest, experiment: Randomization, *, screen: bool = False
     ) -> Appraisal:
-        """One candidate's figures. To `screen` is to spare any bound that is not quick to find."""
+        """One candidate's figures. To `screen` is to spare the bound, where it is costly."""
         found = []
         with collected_advice() as advice:
             for analysis, term in zip(self.analyses, self.terms, strict=True):
@@ -123,7 +136,6 @@ class Appraiser:
                 )
                 expected = figures.pop("forecast")
                 mde = expected.mde(self.goal.power, self.goal.confidence_level)
-                figures.setdefault("df", expected.df)
                 found.append(Appraisal(request, experiment, term, [expected], mde, **figures))
         found.sort(key=lambda each: -each.mde)
         bases = {each.basis for each in found}
@@ -139,9 +151,12 @@ class Appraiser:
         """One contrast's `forecast`, and the fields of its appraisal that are not the usual."""
         if (weights := self.population.weights_for(analysis.design)) is not None:
             return {"forecast": market_forecast(analysis, weights, self.covariance)}
+        design = analysis.design
+        is_costly = exposure_for(design, analysis.exposure).interferes or design.structure.second
+        screen = screen and bool(is_costly)
         problem = self._stand_in(request, analysis)
-        drawn_from = None if problem is None else analysis.design
-        problem = problem or analysis.problem()
+        drawn_from = None if problem is None else design
+        problem = problem or analysis.problem(Outline if screen else Problem)
         experiment = problem.experiment
         wanted = analysis.design.n if analysis.units is None else int(analysis.units.sum())
         regressors = getattr(experiment.estimator, "basis", None)
@@ -152,15 +167,16 @@ class Appraiser:
         }
         if without_balancing(request) is not None:
             figures["simulated_units"] = _simulated_units(analysis)
-        is_quick = is_quick_to_optimize(problem)
-        if screen and not is_quick:
-            # No valid bound is below the variance, and no t interval is narrower than the normal.
-            least = standard_deviation(problem, self.covariance)
-            limit = Forecast.of(least, least, math.inf)
-            return figures | {"forecast": limit, "df": problem.effective_size, "basis": SCREENED}
+        if screen:
+            return figures | {
+                "forecast": _most_hopeful(problem, self.covariance),
+                "basis": SCREENED,
+            }
         if self.population.request.given.isdisjoint([*BOUNDING.names, "constraints"]):
             bound = quick_bound(problem, progress=analysis.progress, n_jobs=analysis.n_jobs)
-            figures["basis"] = BOUND if is_quick and drawn_from is None else QUICK
+            figures["basis"] = (
+                BOUND if is_quick_to_optimize(problem) and drawn_from is None else QUICK
+            )
         else:
             bound = analysis.bound(problem)
         return figures | {"forecast": forecast(bound, self.covariance, drawn_from=drawn_from)}
@@ -176,9 +192,23 @@ class Appraiser:
         if base is None or analysis.estimator != "adjusted" or exposure.interferes:
             return None
         plain = replace(analysis, design=self.population.randomization(base).design)
-        estimand = plain.problem().experiment.estimand
+        estimand = plain.problem(Outline).experiment.estimand
         estimator = adjusted(analysis.design, exposure, estimand, analysis.covariates)
         return replace(plain, estimator=estimator, covariates=None).problem()
+
+
+def _most_hopeful(problem: Problem, covariance: WorkingCovariance) -> Forecast:
+    """A forecast that no bound could better.
+
+    No valid bound is below the variance. And the degrees of freedom are fewer than the clusters,
+    and than the units that are expected in the contrasted exposures.
+    """
+    experiment = problem.experiment
+    least = standard_deviation(problem, covariance)
+    df = float(experiment.estimand.probabilities.sum())
+    if experiment.design.structure.second is None and experiment.clusters is not None:
+        df = min(df, experiment.clusters.max())
+    return Forecast.of(least, least, df if problem.provenance.linearized else math.inf)
 
 
 def _simulated_units(analysis: Analysis) -> int:

@@ -28,8 +28,9 @@ _LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 51
 _LONGEST_RUN = 16
 """In spans of a treatment: its own period and the carryover. Hardly any period is then mixed."""
 _FEWEST_RUNS = 8
-_CLUSTER_COUNTS = (16, 25, 40, 60, 100, 160, 250, 400, 600, 1000, 1600, 2500, 4000, 6000, 10_000)
-_MOST_COUNTS = 7
+_CLUSTER_COUNTS = (14, 20, 28, 40, 56, 80, 110, 160, 220)
+_DOUBLING_COUNTS = tuple(20 * 2**power for power in range(10))
+"""For a network that allows all the counts above, where each candidate costs more."""
 _SMALLEST_CLUSTER = 4
 _MOST_MATCHED = 500
 """Optimal matching takes cubic time. Beyond this many, pairs are cut as blocks of two."""
@@ -169,9 +170,9 @@ def _cluster_counts(request: TableRequest, subjects: Subjects) -> list[Options]:
         return []
     if subjects.clusters is not None:
         return [alone]
-    counts = [x for x in _CLUSTER_COUNTS if x * _SMALLEST_CLUSTER <= len(subjects.ids)]
-    if len(counts) > _MOST_COUNTS:
-        counts = counts[::2][-_MOST_COUNTS:]
+    most = len(subjects.ids) // _SMALLEST_CLUSTER
+    grid = _DOUBLING_COUNTS if most > _CLUSTER_COUNTS[-1] else _CLUSTER_COUNTS
+    counts = [count for count in grid if count <= most] or [most] * (most >= 4)
     clustered = [{"method": "graph-clusters", "cluster_count": count} for count in counts]
     if request.cluster_count is not None:
         return [{"method": "graph-clusters"}]

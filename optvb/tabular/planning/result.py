@@ -235,7 +235,7 @@ class Plan:
                 row["design"],
                 least + beside(row["mde"], self.mde, 3),
                 least + beside(row["std_error"], self.std_error, 3),
-                "≈ " * bool(least) + f"{row['df']:,.1f}",
+                most + f"{row['df']:,.1f}",
                 _share(row["covered"]),
             ]
             rows.append([*cells, most + _share(row["power"])] if has_power else cells)
@@ -252,13 +252,9 @@ class Plan:
                 f"A candidate that covers under {percent(ENOUGH_COVERED)} of the units comes after "
                 "all that cover more."
             )
-        if any(row["mde"] < self.mde and row["covered"] >= rows[0]["covered"] for row in rows):
-            notes.append(
-                "A small gain does not make up for under 10 degrees of freedom, for a slow "
-                "analysis, or for a risk of no interval."
-            )
+        notes += self._prediction.get("passed_over", [])
         if SCREENED in bases:
-            notes.append("≥ marks one that lost on its variance alone, before any bound was found.")
+            notes.append("A row with ≥ lost on its variance alone, so it needed no bound.")
         if rows[0]["basis"] == QUICK:
             notes.append("The figures rest on a quick bound, so the analysis may differ a little.")
         reasons: dict[str, list[str]] = {}

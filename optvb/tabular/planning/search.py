@@ -71,6 +71,7 @@ def plan_table(request: TableRequest) -> Plan:
         "candidates": [_row(each, goal) for each in found],
         "estimator": best.estimator,
         "terms": appraiser.terms,
+        "passed_over": _passed_over(found),
         "left_out": [{"design": name, "reason": _marked(why)} for name, why in refused.items()],
         "forecast": forecast_fields(best.forecasts[0]),
         "goal": vars(goal),
@@ -108,6 +109,16 @@ def _row(appraisal: Appraisal, goal: Goal) -> dict[str, Any]:
     if goal.effect is not None:
         row["power"] = forecast.power(goal.effect, goal.confidence_level)
     return row
+
+
+def _passed_over(found: list[Appraisal]) -> list[str]:
+    """Why the candidate that detects the least, of those that cover enough, is not the first."""
+    enough = min(found[0].covered, ENOUGH_COVERED)
+    keenest = min((each for each in found if each.covered >= enough), key=lambda each: each.mde)
+    if keenest is found[0] or not keenest.drawback[1]:
+        return []
+    gain = 1 - keenest.mde / found[0].mde
+    return [f'"{keenest.name}" gains {max(gain, 0.01):.0%}, but {keenest.drawback[1]}.']
 
 
 def _review(best: Appraisal, count: int) -> None:
