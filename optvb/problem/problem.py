@@ -200,7 +200,9 @@ class Problem(Displayed):
         self.experiment_or_none = Experiment(
             design, exposure, estimand, chosen, estimand.levels, False, given_labels
         )
-        self.provenance = Provenance(probabilities.method, linearized, unbalanced=plain is not None)
+        self.provenance = Provenance(
+            method=probabilities.method, linearized=linearized, unbalanced=plain is not None
+        )
         self._add_moments(probabilities, sweep, margin, min_joint)
 
     def _add_moments(
