@@ -143,6 +143,8 @@ def _registration(record: Record) -> Registration:
         options.optional(name, options.items, str)
     for name in _NAMES:
         options.optional(name, options.get, str)
+    asked = _table("asked", record, ids)
+    record.require({"by", "unit_weight"}.issuperset(asked), "asked", "hold by or unit_weight")
     return Registration(
         design=design,
         arms=arms,
@@ -152,7 +154,7 @@ def _registration(record: Record) -> Registration:
         row_numbers=record.array("row_numbers", "i", len(ids)),
         options=options.fields,
         columns=_table("columns", record, ids),
-        asked=_table("asked", record, ids),
+        asked=asked,
         weights=weights,
         prediction=record.get("prediction", dict),
     )

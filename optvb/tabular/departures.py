@@ -179,9 +179,16 @@ def _of_subset(run: AsPlanned, analysis: Analysis) -> Iterator[Departure]:
 
 
 def _of_units_lost(findings: Sequence[ReportedEstimate]) -> Iterator[Departure]:
-    for outcome, lost in {each.result.outcome: each.dropped for each in findings}.items():
-        if lost and lost.total:
-            yield Departure("units_lost", f"Units without {outcome!r} were lost. {lost}")
+    """A blank costs a unit only in the contrasts that need it, so those may differ."""
+    for outcome in dict.fromkeys(each.result.outcome for each in findings):
+        lost = {x.result.term: x.dropped for x in findings if x.result.outcome == outcome}
+        is_shared = len(set(map(str, lost.values()))) == 1
+        for term, dropped in list(lost.items())[: 1 if is_shared else None]:
+            if dropped and dropped.total:
+                where = "" if is_shared else f" to the contrast {term!r}"
+                yield Departure(
+                    "units_lost", f"Units without {outcome!r} were lost{where}. {dropped}"
+                )
 
 
 def _of_values(run: AsPlanned) -> Iterator[Departure]:

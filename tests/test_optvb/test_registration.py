@@ -2,9 +2,13 @@
 
 import json
 import shlex
+import zipfile
 from contextlib import nullcontext
+from dataclasses import fields
 from functools import cache
+from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,11 +16,15 @@ from click.testing import CliRunner
 
 import designs
 import optvb
+from optvb.analysis.recipe import Analysis
 from optvb.cli import main
+from tests.test_optvb.saved_cases import STORED
 
 pytestmark = pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
 FIGURES = ["estimate", "std_error", "df", "conf_low", "conf_high"]
 N = 96
+ROOT = Path(__file__).parents[2]
+STORED_PLAN = STORED / "blocked.plan"
 
 
 def units(seed=0):
@@ -45,7 +53,7 @@ NETWORK = {"edges": RING, "undirected": True}
 BLOCKED = {"block": "site", "method": "blocked", "covariates": ["before", "town"], "outcome": "y"}
 PLANS = {
     "blocked": BLOCKED,
-    "searched": {"baseline": "before", "r2": 0.4, "draws": 1000},
+    "rerandomized": {"baseline": "before", "method": "rerandomized", "draws": 1000},
     "three arms": {"arms": ["none", "low", "high"], "method": "complete", "adjust": "holm"},
     "questions": BLOCKED | {"by": "sex", "unit_weight": "size", "subset": "old", "missing": "drop"},
     "clusters": {"cluster": "school", "method": "complete"},
@@ -180,6 +188,15 @@ def test_a_plan_is_solved_again_for_the_respondents_in_its_own_subgroups():
     assert departures(found) == ["units_lost"]
     with pytest.raises(optvb.InputError, match='missing="drop"'):
         optvb.effects(data, treatment="z", plan=planned("blocked"))
+
+
+def test_units_lost_are_listed_for_each_contrast_that_loses_them():
+    plan = planned("three arms")
+    data = observed(plan)
+    data.loc[data.index[data.z == 1][:2], "y"] = np.nan
+    found = optvb.effects(data, outcome="y", treatment="z", plan=plan, missing="drop")
+    assert departures(found) == ["missing", "units_lost"]
+    assert "'low - none'. 2 rows" in found.tidy().departures[0]
 
 
 def test_changed_covariates_are_listed_and_used_only_if_they_are_named():
@@ -322,3 +339,33 @@ def test_saving_replaces_no_other_file_unless_forced(tmp_path):
     assert optvb.load(path).fingerprint == planned("blocked").fingerprint
     planned("clusters").save(path, force=True)
     assert optvb.load(path).fingerprint == planned("clusters").fingerprint
+
+
+def test_the_file_and_the_manual_have_every_choice_of_an_analysis(tmp_path):
+    planned("blocked").save(tmp_path / "a.plan")
+    manifest = json.loads(zipfile.Path(tmp_path / "a.plan", "manifest.json").read_text())
+    held = set(manifest["content"]["analyses"][0])
+    unsaved = {"design", "constraints", "ready", "n_jobs", "progress", "client"}
+    assert held == {each.name for each in fields(Analysis)} - unsaved
+    manual = (ROOT / "docs" / "saved-format.md").read_text(encoding="utf-8")
+    assert [name for name in (*held, *manifest["content"]) if f"`{name}`" not in manual] == []
+
+
+def test_a_damaged_plan_is_refused(tmp_path):
+    content = STORED_PLAN.read_bytes()
+    for damaged in (content[:-40], content.replace(b'"adjusted"', b'"adjustes"')):
+        (path := tmp_path / "a.plan").write_bytes(damaged)
+        with pytest.raises(optvb.InputError, match="damaged"):
+            optvb.load(path)
+
+
+def test_a_plan_of_version_1_gives_what_it_always_gave():
+    plan = optvb.load(STORED_PLAN)
+    data = pd.read_csv(STORED / "blocked-plan.csv")
+    found = optvb.effects(data, treatment="z", plan=STORED_PLAN)
+    assert plan.fingerprint == "b8ab69ab55d6abbf68d3bb149cec2eea4fabff6866b06177b23482ace9dfdb14"
+    assert found.tidy().estimate.tolist() == pytest.approx([0.771848443, 1.500021814, 0.728173371])
+    assert found.tidy().std_error.tolist() == pytest.approx([0.555146793, 0.417892373, 0.690566411])
+    assert departures(found) == ["units_lost"]
+    assert (plan.mde, plan.needed) == (pytest.approx(0.785791924), 226)
+    plt.close(plan.plot().figure)

@@ -92,7 +92,7 @@ def malformed(path: object, kind: str) -> Iterator[None]:
         yield
     except TooLargeError:
         raise
-    except _DAMAGE as error:
+    except (*_DAMAGE, AttributeError) as error:
         raise InputError(
             f"{path} is not a well-formed {kind}: {str(error).rstrip('.')}. It was altered, or "
             f"written by another program. {_RESTORE}"
