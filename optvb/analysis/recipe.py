@@ -19,7 +19,7 @@ from optvb.analysis.refitting import narrowed
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Frobenius, Objective, Operator, Trace
 from optvb.bounds.optimize import optimize
-from optvb.bounds.request import BoundRequest
+from optvb.bounds.reduction import BoundRequest
 from optvb.errors import collected_advice
 from optvb.estimators.estimand import as_mask, in_words
 from optvb.inference.result import as_confidence_level

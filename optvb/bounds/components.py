@@ -8,8 +8,7 @@ import numpy as np
 
 from designs.arrays import Array
 from designs.workers import Workers
-from optvb.bounds.reduction import Job, Reduction, left_alone
-from optvb.bounds.request import BoundRequest
+from optvb.bounds.reduction import BoundRequest, Job, Reduction, left_alone
 from optvb.matrices import ComponentMatrix
 from optvb.matrices.components import require_room
 from optvb.problem.problem import Problem

@@ -11,8 +11,7 @@ from optvb.bounds.bound import Bound
 from optvb.bounds.merged import ByTwins, fits_merged
 from optvb.bounds.overlaps import closed_form_bound, pairs_per_outcome
 from optvb.bounds.patches import Patches
-from optvb.bounds.reduction import Reduction
-from optvb.bounds.request import BoundRequest
+from optvb.bounds.reduction import BoundRequest, Reduction
 from optvb.errors import warn
 from optvb.matrices.twins import TwinMatrix
 from optvb.problem.problem import Problem

@@ -13,8 +13,7 @@ from optvb.bounds.bound import Bound
 from optvb.bounds.constraints import Miss, UserConstraint, as_constraints, prepared, require_convex
 from optvb.bounds.objectives import Atom, Convex, NormAtom, Objective, Trace
 from optvb.bounds.plan import expression
-from optvb.bounds.reduction import Job, Reduction
-from optvb.bounds.request import BoundRequest
+from optvb.bounds.reduction import BoundRequest, Job, Reduction
 from optvb.bounds.targeted import Targeted
 from optvb.errors import SolverError
 from optvb.matrices.components import require_room

@@ -9,8 +9,7 @@ from optvb.bounds.cover import fits_exact
 from optvb.bounds.objectives import Schatten
 from optvb.bounds.patches import Patches
 from optvb.bounds.plan import Joint
-from optvb.bounds.reduction import Job, Reduction, first_reduction
-from optvb.bounds.request import BoundRequest
+from optvb.bounds.reduction import BoundRequest, Job, Reduction, first_reduction
 from optvb.matrices.twins import TwinMatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.monitor import Monitor

@@ -15,8 +15,7 @@ from designs.messages import option
 from optvb.bounds.cover import Cover, fits_exact
 from optvb.bounds.objectives import Frobenius, Trace
 from optvb.bounds.plan import outer_function
-from optvb.bounds.reduction import Reduction, left_alone
-from optvb.bounds.request import BoundRequest
+from optvb.bounds.reduction import BoundRequest, Reduction, left_alone
 from optvb.bounds.targeted import Target, Targeted
 from optvb.matrices import ComponentMatrix
 from optvb.matrices.patched import PatchedMatrix

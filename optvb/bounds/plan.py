@@ -10,8 +10,7 @@ import numpy as np
 from designs.arrays import Floats, Ints
 from designs.memory import require_memory
 from optvb.bounds.objectives import Atom, NormAtom, Objective, Trace
-from optvb.bounds.reduction import Job, Reduction
-from optvb.bounds.request import BoundRequest
+from optvb.bounds.reduction import BoundRequest, Job, Reduction
 from optvb.bounds.targeted import Targeted, is_linear
 from optvb.matrices import ComponentMatrix, Layout
 from optvb.matrices.components import require_room

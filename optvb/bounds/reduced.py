@@ -8,8 +8,7 @@ from designs.errors import counted
 from designs.messages import Message
 from optvb.bounds.objectives import Schatten
 from optvb.bounds.plan import GAP_FLOOR, outer_function
-from optvb.bounds.reduction import Job, Reduction
-from optvb.bounds.request import BoundRequest
+from optvb.bounds.reduction import BoundRequest, Job, Reduction
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.exchangeable.frobenius import NearestOnOrbits
