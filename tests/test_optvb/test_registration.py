@@ -293,6 +293,17 @@ def test_a_plan_for_another_table_is_refused(with_ids):
     assert_alike(found, optvb.effects(data, treatment="z", plan=plan))
 
 
+def test_assign_compares_a_table_with_the_plan(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    planned("blocked").save("a.plan")
+    units(seed=1).to_csv("other.csv", index=False)
+    assert "another table" in run("assign", "other.csv", "--plan", "a.plan", status=2)
+    UNITS.assign(before=UNITS.before.where(UNITS.index > 0, 3)).to_csv("edited.csv", index=False)
+    result = CliRunner().invoke(main, "assign edited.csv --plan a.plan")
+    assert result.exit_code == 0
+    assert "'before' has changed since planning" in result.stderr
+
+
 def test_the_assignment_must_come_from_the_plans_design(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plan = planned("blocked")
