@@ -11,12 +11,13 @@ from optvb.inference.observation import Observation
 
 ADJUSTED = Stage()
 
-_HEAVY_TAILED = 8
-"""The kurtosis of the degrees from which a network has hubs. Without hubs it is 3 to 5."""
+_SCANT = 0.5
+"""A bend in the curve that an exposure shows fewer times than this, in effect, goes unnoticed."""
+_PLAUSIBLE = 6
+"""The most residual standard deviations by which some units are feared to depart from the curve."""
 _SIGHTINGS = 3
 """Units that show an exposure this often between them are all missed in one assignment of 20."""
 _SELDOM = 0.2
-_MUCH_OF_THE_SPREAD = 1 / 3
 
 
 @ADJUSTED.check("outdated_estimator")
@@ -47,20 +48,25 @@ def outdated_estimator(data: Observation) -> Advice:
 
 @ADJUSTED.check("extrapolation")
 def extrapolation(data: Observation) -> Advice:
-    """Hubs are seldom seen under some exposure, so a curve in the degree must speak for them."""
+    """The best-connected units are seldom seen under some exposure, so a curve speaks for them."""
     experiment = data.experiment
     graph = experiment.exposure.adjacency
     if graph is None or not experiment.estimator.uses_design:
         return
     estimand = experiment.estimand
     degrees = np.diff(graph.indptr)[estimand.units]
-    squares = (degrees - degrees.mean()) ** 2
-    if np.mean(squares**2) <= _HEAVY_TAILED * squares.mean() ** 2:
+    if len(np.unique(degrees)) < 4:
         return
-    for level, chances in zip(estimand.contrast, estimand.probabilities, strict=True):
+    curve = np.c_[np.ones(len(degrees)), degrees, np.log(degrees + (degrees.min() == 0))]
+    bend = degrees**2 - curve @ np.linalg.lstsq(curve, degrees**2)[0]
+    # The standard error for outcomes of unit variance, times the number of units.
+    noise = np.sqrt(np.sum(estimand.coefficients**2 @ (1 / estimand.probabilities)))
+    exposures = zip(estimand.contrast.items(), estimand.probabilities, strict=True)
+    for (level, coefficient), chances in exposures:
         sightings = np.bincount(degrees, chances)[::-1].cumsum()[::-1]
         hubs = (sightings[degrees] <= _SIGHTINGS) & (chances < _SELDOM)
-        if squares[hubs].sum() < _MUCH_OF_THE_SPREAD * squares.sum():
+        shown = np.sum(bend**2 / chances) ** 2 / np.sum(bend**4 / chances**3)
+        if shown > _SCANT or _PLAUSIBLE * abs(coefficient) * hubs.sum() < noise:
             continue
         floor = float(np.ceil(100 * chances[hubs].max() + 1e-6) / 100)
         yield (
