@@ -1,6 +1,6 @@
 """What a design or an exposure mapping knows of its units before any is assigned.
 
-The estimator "adjusted" adjusts for all of it. A design or a mapping lists it in `_known`.
+The estimator "adjusted" adjusts for all of it. Each lists it in its `known_covariates`.
 """
 
 from dataclasses import dataclass, replace

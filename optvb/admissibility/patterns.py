@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from designs.arrays import Floats, Ints
-from designs.design import Strata
+from designs.structure import Strata
 from optvb.admissibility.symmetry import DesignSymmetry
 
 _NEGLIGIBLE = 1e-22

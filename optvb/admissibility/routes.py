@@ -82,13 +82,13 @@ class Auditor:
     def of_function(self, box: BlackBox) -> Report:
         """The audit of a black box, by the largest symmetry that it passes the tests for."""
         box.vet()
-        design = self.setting.experiment.design
+        experiment = self.setting.experiment
         # Symmetry is only sampled, so list every assignment while that is quick.
-        calls = box.calls(None) * design.support_size
+        calls = box.calls(None) * experiment.design.support_size
         quick = calls <= min(_QUICK_CALLS, self._affordable(box), _QUICK_SECONDS / box.seconds)
-        symmetries = [] if quick else self._symmetries(self._covariates)
+        symmetries = [] if quick else design_symmetries(experiment, self._covariates)
         if not quick and self._covariates is not None:
-            symmetries += self._symmetries(None)  # for a function that ignores them
+            symmetries += design_symmetries(experiment, None)  # for a function that ignores them
         for symmetry in symmetries:
             with suppress(AsymmetryError):
                 if box.treats_alike(symmetry) and (report := self._by_symmetry(box, symmetry)):
@@ -157,12 +157,10 @@ class Auditor:
         basis = getattr(self.setting.experiment.estimator, "basis", None)
         return None if basis is None else basis.values
 
-    def _symmetries(self, covariates: Floats | None) -> list[DesignSymmetry]:
-        return design_symmetries(self.setting.experiment, covariates)
-
     def _symmetry_of_design(self) -> DesignSymmetry | None:
         """The largest symmetry that a built-in estimator shares with the design."""
-        return next(filter(self._weights_are_alike, self._symmetries(self._covariates)), None)
+        symmetries = design_symmetries(self.setting.experiment, self._covariates)
+        return next(filter(self._weights_are_alike, symmetries), None)
 
     def _weights_are_alike(self, symmetry: DesignSymmetry) -> bool:
         """Whether the effect estimator's weights follow like units when they swap their arms."""

@@ -8,18 +8,52 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Bools, Ints
-from designs.errors import counted, listing
+from designs.errors import InputError, counted, listing
 from designs.exposures.mappings import exposure_for
 from designs.messages import option
-from optvb.advice.values import ATTRITION
-from optvb.analysis.attrition import Dropped
+from optvb.advice.values import ATTRITION, Column, require_recorded
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis
+from optvb.analysis.review import named_columns
 from optvb.errors import warn
 from optvb.estimators.estimand import as_contrast, as_mask
 from optvb.estimators.linear import as_estimator
 from optvb.problem.problem import Problem
 from optvb.questions.asking import compared
+
+ASSUMPTION = (
+    "This assumes that treatment does not change whose outcome is missing. The effect is that on "
+    "the units that have one."
+)
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """How many rows of each arm were left out for one outcome."""
+
+    missing: dict[str, int]
+    assigned: dict[str, int]
+
+    @classmethod
+    def count(cls, absent: Bools, arms: pd.Categorical, among: Bools) -> "Dropped":
+        """From a flag and an arm for each row, `among` some of the rows."""
+        if absent.all():
+            raise InputError("The outcome is missing in every row. Check its column.")
+        names = list(arms.categories)
+        missing = np.bincount(arms.codes[absent & among], minlength=len(names)).tolist()
+        assigned = np.bincount(arms.codes[among], minlength=len(names)).tolist()
+        return cls(dict(zip(names, missing, strict=True)), dict(zip(names, assigned, strict=True)))
+
+    @property
+    def total(self) -> int:
+        return sum(self.missing.values())
+
+    def __str__(self) -> str:
+        if len(self.assigned) == 1:
+            return f"{self.total:,} of {counted(sum(self.assigned.values()), 'row')} left out."
+        sizes = {arm: size for arm, size in self.assigned.items() if size}
+        parts = (f"{self.missing[arm]:,} of {size:,} in arm {arm}" for arm, size in sizes.items())
+        return f"{counted(self.total, 'row')} left out: {', '.join(parts)}."
 
 
 @dataclass(frozen=True)
@@ -134,3 +168,18 @@ def lost_by_subgroup(
     sets = [members[name] for name in subgroups]
     sets += [members[later] | members[earlier] for later, earlier in compared(subgroups)]
     return [Dropped.count(absent, arms, among) for among in sets]
+
+
+def require_comparison(analysis: Analysis, data: Measurements) -> None:
+    """Refuse a column that is blank under a whole exposure, before any row is left out for it."""
+    measured = named_columns(analysis.question, data)
+    measured.pop("unit_weight", None)
+    if analysis.missing == "drop":
+        measured |= {f"outcome {k}": Column("outcome", k, y) for k, y in data.outcomes.items()}
+    if not (gapped := [column for column in measured.values() if pd.isna(column.values).any()]):
+        return
+    reach = Reach.of(analysis, data.assignment)
+    has_outcome = np.any([pd.notna(y) for y in data.outcomes.values()], axis=0)
+    for column in gapped:
+        among = reach.covered if column.role == "outcome" else reach.covered & has_outcome
+        require_recorded(column.among(among), reach.exposures[among], reach.contrasted)

@@ -14,8 +14,7 @@ from designs.errors import InputError
 from designs.exposures.mappings import Exposure, exposure_for
 from designs.inputs import as_choice
 from designs.messages import option
-from optvb.analysis.attrition import given_counts
-from optvb.analysis.refitting import narrowed
+from optvb.analysis.refitting import given_counts, narrowed
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Frobenius, Objective, Operator, Trace
 from optvb.bounds.optimize import optimize

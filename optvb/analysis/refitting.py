@@ -1,7 +1,7 @@
-"""A ready bound's estimator, fitted again to some of its units: a subgroup, or the respondents.
+"""The estimator and the design for only some of the units: a subgroup, or the respondents.
 
-A bound keeps no covariates, but its regressors span the same space, and give them back up to their
-origin and scale. No estimator depends on those.
+A ready bound's estimator is fitted again. The bound keeps no covariates, but its regressors span
+the same space, and give them back up to their origin and scale. No estimator depends on those.
 """
 
 from dataclasses import replace
@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Bools, Floats
+import designs
+from designs.arrays import Bools, Floats, Ints
+from designs.design import Design
+from designs.inputs import Groups
 from designs.sweep import Sweep
 from optvb.estimators.adjusted import DesignAdjusted, UncorrectedAdjusted
 from optvb.estimators.basis import Basis
@@ -117,3 +120,30 @@ def _covariates(
 
 def _is_indicator(x: Floats) -> bool:
     return bool(np.minimum(x - x.min(), x.max() - x).max() < _ROUNDING)
+
+
+def given_counts(design: Design, assignment: Ints, absent: Bools) -> Design:
+    """A design with fixed arm sizes, given how many of the absent units are in each arm.
+
+    Arms are then compared within blocks as if those rows had never been there. A block is left as
+    it is if its absent units could have made up a whole arm, since a rule that looked at the arms
+    which they did get would bias the estimate. `absent` is in the design's order.
+    """
+    strata = design.structure.classical
+    # Any other design has a restriction, or knows something, that the new blocks would lose.
+    if not (design.structure.is_from_counts and strata) or strata.arm_sizes is None:
+        return design
+    gone = np.bincount(strata.cluster, ~absent) == 0
+    smallest = np.where(strata.arm_sizes > 0, strata.arm_sizes, design.n).min(axis=1)
+    splits = np.bincount(strata.stratum, gone) < smallest
+    apart = (gone & splits[strata.stratum])[strata.cluster]
+    if not apart.any():
+        return design
+    blocks = np.full(design.n, "all", dtype=object)
+    if design.blocks is not None:
+        groups = Groups.parse(design.blocks, "blocks")
+        blocks = groups.names.astype(str).to_numpy(object)[groups.codes]
+    blocks[apart] += " (without an outcome)"
+    narrowed = designs.from_assignment(assignment, blocks=blocks, clusters=design.clusters)
+    narrowed.labels = design.labels
+    return narrowed if narrowed.arms == design.arms else design

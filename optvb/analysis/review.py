@@ -1,4 +1,4 @@
-"""Show what an analysis knows to the checks of its assignment, in `advice.assignment`."""
+"""Show what an analysis knows to the checks of its assignment and of its columns, in `advice`."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -12,8 +12,11 @@ from designs.exposures.mappings import exposure_for
 from designs.inputs import as_column, labels_of, shared_labels
 from optvb.advice.assignment import review
 from optvb.advice.assignment.facts import Conditioned, Facts, covariates_of, fixed_by, index_columns
+from optvb.advice.values import Column
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis, NamedQuestion
+
+_ROLES = {"unit_weight": "weight", "denominator": "denominator", "take_up": "take-up"}
 
 
 def asked_of(question: NamedQuestion, data: Measurements) -> list[Conditioned]:
@@ -58,3 +61,12 @@ def review_arrays(analysis: Analysis, data: Measurements, outcome: Any, assignme
         )
         seen = facts_of(analysis, data, arms)
         review(replace(seen, columns=index_columns(design, outcome, assignment)))
+
+
+def named_columns(question: NamedQuestion, data: Measurements) -> dict[str, Column]:
+    """The numeric columns that a question names, by their options."""
+    return {
+        option: Column(role, getattr(question, option), data.columns[option])
+        for option, role in _ROLES.items()
+        if data.columns.get(option) is not None
+    }

@@ -17,11 +17,17 @@ from designs.arrays import Bools
 from designs.errors import InputError
 from designs.messages import option
 from optvb.advice.values import review_question
-from optvb.analysis.attrition import Dropped
-from optvb.analysis.blanks import Reach, for_contrast, lost_by_subgroup, review_respondents
+from optvb.analysis.blanks import (
+    Dropped,
+    Reach,
+    for_contrast,
+    lost_by_subgroup,
+    require_comparison,
+    review_respondents,
+)
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis, NamedQuestion
-from optvb.analysis.roles import named_columns, require_comparison
+from optvb.analysis.review import named_columns
 from optvb.inference.observation import Observation, observe
 from optvb.inference.result import Result
 from optvb.problem.problem import Problem

@@ -280,7 +280,7 @@ def _emphasis(weights: Floats) -> Floats:
 
 
 def _visit(blocks: list[Callable[[], PairBlock]], progress: bool) -> Iterator[PairBlock]:
-    with progress_bar(len(blocks), "PairBlock of outcome units", progress) as bar:
+    with progress_bar(len(blocks), "Pairs of outcome units", progress) as bar:
         for block in blocks:
             yield block()
             bar.update()

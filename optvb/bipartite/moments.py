@@ -15,11 +15,12 @@ from designs.bipartite.columns import compact_columns, pool_columns
 from designs.bipartite.covariance import Covariance
 from designs.bipartite.moves import Compressed, edges_of
 from designs.compiling import compiled
-from designs.design import Design, Strata
+from designs.design import Design
 from designs.errors import InputError, listing
 from designs.inputs import unit_names
 from designs.memory import require_memory
 from designs.messages import option
+from designs.structure import Strata
 from designs.sweep import Sweep
 
 _PAIRS_AT_ONCE = 2**19

@@ -23,7 +23,7 @@ class Reportable(Displayed):
 
     @abstractmethod
     def table_row(self) -> dict[str, Any]:
-        """By the column names of `columns.py`."""
+        """By the column names of `export.py`."""
 
     @abstractmethod
     def footnotes(self) -> list[str]:

@@ -10,15 +10,13 @@ import pandas as pd
 from designs.bipartite.weights import Weights
 from designs.errors import InputError
 from designs.messages import option
-from optvb.advice.assignment import review_balance
+from optvb.advice.assignment import review
 from optvb.advice.assignment.facts import Facts, covariates_of
 from optvb.advice.values import review_weight
-from optvb.analysis.attrition import Dropped
-from optvb.analysis.blanks import lost_by_subgroup
+from optvb.analysis.blanks import Dropped, lost_by_subgroup
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis
-from optvb.analysis.review import asked_of
-from optvb.analysis.roles import named_columns
+from optvb.analysis.review import asked_of, named_columns
 from optvb.bipartite.data import line_up
 from optvb.bipartite.estimator import Marketplace
 from optvb.io.columns import read_ids
@@ -72,8 +70,16 @@ def estimates(
     conditioned += covariates_of(options.get("covariates"), ids, len(ids))
     if conditioned:
         both = line_up(pd.Series(0.0, ids), experiment.assignment, design, weights)
-        review_balance(
-            Facts(design, both.assignment, conditioned, options={}, weights=both.weights)
+        # The treated side's assignment has been checked, so only these columns are in doubt.
+        review(
+            Facts(
+                design,
+                both.assignment,
+                conditioned,
+                options={},
+                weights=both.weights,
+                is_recorded=True,
+            )
         )
     for name, values in measured.outcomes.items():
         y = pd.Series(values, ids, name=name)

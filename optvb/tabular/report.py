@@ -14,7 +14,7 @@ from designs.arrays import Bools
 from designs.errors import InputError, counted, listing
 from designs.inputs import unit_names
 from designs.messages import Message, option
-from optvb.analysis.attrition import ASSUMPTION, Dropped
+from optvb.analysis.blanks import ASSUMPTION, Dropped
 from optvb.analysis.recipe import Analysis, NamedQuestion
 from optvb.analysis.run import Estimated
 from optvb.bipartite.result import ErlResult

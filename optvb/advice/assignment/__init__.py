@@ -14,7 +14,6 @@ columns they have.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from designs.arrays import Ints
@@ -71,11 +70,6 @@ def review(facts: Facts) -> None:
             return
         any(_warns(check, facts, large) for check in SHARES)
     _warns(BALANCE, facts, large)
-
-
-def review_balance(facts: Facts) -> None:
-    """Check only the columns that the analysis conditions on."""
-    review(replace(facts, is_recorded=True))
 
 
 def review_problem(experiment: Experiment, assignment: Ints, *data: Any) -> None:
