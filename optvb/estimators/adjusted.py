@@ -163,16 +163,49 @@ class DesignAdjusted(Regression):
         return Flaws(unmet[None][: int(is_lost)], np.where(own < 1, leverage, 0))
 
     def _within_blocks(self, draws: Draws) -> _Solution:
-        """By partialling out the absorbed terms, then the exposures."""
-        assert self.groups is not None
-        estimand, levels = draws.estimand, len(draws.estimand.levels)
-        groups = self.groups[draws.covered]
+        """Find the estimate's weights, by partialling out the absorbed terms and then the arms.
+
+        The weights start from those that need no slope. Least squares then adds what they lack of
+        the contrast, first on the exposures' indicators and then on the covariates.
+        """
+        estimand = draws.estimand
+        levels = len(estimand.levels)
         inverse, scaled = self._masses(draws)
-        loose = np.zeros(len(groups), bool) if self.loose is None else self.loose[draws.covered]
+        # A loose unit keeps its plain weight 1/π, and takes no part in the regression.
+        loose = np.False_ if self.loose is None else self.loose[draws.covered]
         stray = inverse * loose
         inverse -= stray
         scaled *= ~loose
         masses = scaled / np.maximum(scaled.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+        absorbed, crossed, centred = self._absorbed_terms(draws, masses)
+
+        # The overall level takes what the loose units leave of the contrast's sum.
+        coefficients = estimand.coefficients[draws.blocks]
+        weights = coefficients * stray
+        weights += (estimand.coefficients.sum() - weights.sum(axis=1, keepdims=True)) * masses
+        if self.clusters is not None:
+            weights += coefficients * self._unbiased_ratios(draws, inverse, scaled)
+        if crossed:
+            weights += self._series_weights(draws, scaled, masses, centred)
+
+        Z = self.regressors(estimand, draws.entries)
+        X = centred(Z[None, 1:])  # the blocks' levels stand in for the first intercept
+        arms = X[:, : levels - 1]
+        slopes = X[:, levels - 1 :]
+        to_arms = _least_squares(arms, masses, None)
+        slopes -= (slopes @ to_arms.mT) @ arms  # in place, so that X has the partialled slopes
+        to_slopes = _least_squares(slopes, masses, self.metric(levels))
+        weights += _lacking(weights, Z[1:levels], estimand.coefficients[1:], to_arms)
+        weights += _lacking(weights, Z[levels:], self._wanted(estimand), to_slopes)
+        H = np.concatenate([to_arms, to_slopes], axis=1)
+        return _Solution(weights, X, H, absorbed, crossed, centred)
+
+    def _absorbed_terms(
+        self, draws: Draws, masses: Floats
+    ) -> tuple[Absorbed, tuple[Absorbed, ...], Callable[[Floats], Floats]]:
+        """The groups' levels, a switchback's further terms, and the map that takes them all out."""
+        assert self.groups is not None
+        groups = self.groups[draws.covered]
         own = absorbed = Absorbed.fitted(groups, masses)
         crossed = []
         if self.cycles is not None:
@@ -184,37 +217,26 @@ class DesignAdjusted(Regression):
             without_terms = crossing(own, crossed[-1], masses)
 
         def centred(rows: Floats) -> Floats:
-            if self.loose is not None:
+            if self.loose is not None:  # those units have no level but the overall one
                 rows = rows - np.vecdot(rows, masses[:, None])[..., None]
             return without_terms(rows)
 
-        coefficients = estimand.coefficients[draws.blocks]
-        weights = coefficients * stray
-        weights += (estimand.coefficients.sum() - weights.sum(axis=1, keepdims=True)) * masses
-        if self.clusters is not None:
-            weights += coefficients * self._unbiased_ratios(draws, inverse, scaled)
-        if crossed:
-            start = self._leaving_series_out(draws, coefficients * scaled, masses)
-            start /= np.where(masses > 0, masses, 1)
-            # Absorbed terms take more from the effect of a short series, which is given back.
-            kept = group_totals(masses * centred(start[:, None])[:, 0] * coefficients, groups)
-            due = group_totals(scaled * coefficients**2, groups)
-            start *= np.divide(due, kept, out=np.ones_like(due), where=kept > due / 2)
-            weights += masses * centred(start[:, None])[:, 0]
+        return absorbed, tuple(crossed), centred
 
-        Z = self.regressors(estimand, draws.entries)
-        X = centred(Z[None, 1:])  # the blocks' levels stand in for the first intercept
-        arms, slopes = X[:, : levels - 1], X[:, levels - 1 :]
-        to_arms = _least_squares(arms, masses, None)
-        slopes -= (slopes @ to_arms.mT) @ arms
-        to_slopes = _least_squares(slopes, masses, self.metric(levels))
-        for rows, wanted, H in (
-            (Z[1:levels], estimand.coefficients[1:], to_arms),
-            (Z[levels:], self._wanted(estimand), to_slopes),
-        ):
-            weights += ((wanted - weights @ rows.T)[:, None] @ H)[:, 0]
-        H = np.concatenate([to_arms, to_slopes], axis=1)
-        return _Solution(weights, X, H, absorbed, tuple(crossed), centred)
+    def _series_weights(
+        self, draws: Draws, scaled: Floats, masses: Floats, centred: Callable[[Floats], Floats]
+    ) -> Floats:
+        """A switchback's weights, which ignore the absorbed terms and give each series its due."""
+        assert self.groups is not None
+        groups = self.groups[draws.covered]
+        coefficients = draws.estimand.coefficients[draws.blocks]
+        start = self._leaving_series_out(draws, coefficients * scaled, masses)
+        start /= np.where(masses > 0, masses, 1)
+        # Absorbed terms take more from the effect of a short series, which is given back.
+        kept = group_totals(masses * centred(start[:, None])[:, 0] * coefficients, groups)
+        due = group_totals(scaled * coefficients**2, groups)
+        start *= np.divide(due, kept, out=np.ones_like(due), where=kept > due / 2)
+        return masses * centred(start[:, None])[:, 0]
 
     def _masses(self, draws: Draws) -> tuple[Floats, Floats]:
         """Weights 1/π, and the same scaled to the block's size where it shows every exposure."""
@@ -282,3 +304,8 @@ def _least_squares(X: Floats, masses: Floats, metric: Floats | None) -> Floats:
     """The map from outcomes to the coefficients of X, for masses that sum to one."""
     weighted = X * masses[:, None]
     return slope_inverse(weighted @ X.mT, metric) @ weighted
+
+
+def _lacking(weights: Floats, rows: Floats, wanted: Floats, H: Floats) -> Floats:
+    """What to add to the weights, so that they make `wanted` of the regressors that H fits."""
+    return ((wanted - weights @ rows.T)[:, None] @ H)[:, 0]
