@@ -45,6 +45,7 @@ class GlobalExposure(RuleExposure):
     """
 
     levels = LEVELS
+    is_global = True
 
     def __init__(self, graph: Any, *, threshold: float = 1.0) -> None:
         number = isinstance(threshold, Real) and not isinstance(threshold, bool)

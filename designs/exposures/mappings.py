@@ -69,6 +69,8 @@ class Exposure(ABC):
     adjacency: sparse.csr_array | None = None
     timeline: Timeline | None = None
     lags = 0
+    is_global = False
+    """Whether its levels "treated" and "control" stand for treating everyone and nobody."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

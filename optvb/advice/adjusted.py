@@ -1,12 +1,14 @@
 """Where the estimator "adjusted" cannot be trusted. `ADJUSTED` takes the checked `Observation`."""
 
+from typing import cast
+
 import numpy as np
 
 from designs.errors import counted, show
 from designs.inputs import joint_codes
 from designs.messages import option
 from optvb.advice import Advice, Stage
-from optvb.estimators.adjusted import UncorrectedAdjusted
+from optvb.estimators.adjusted import DesignAdjusted
 from optvb.inference.observation import Observation
 
 ADJUSTED = Stage()
@@ -24,9 +26,9 @@ _SELDOM = 0.2
 def outdated_estimator(data: Observation) -> Advice:
     """A saved bound keeps its estimator, even where that one is known to be biased."""
     experiment = data.experiment
-    estimator = experiment.estimator
-    if not isinstance(estimator, UncorrectedAdjusted):
+    if not experiment.estimator.is_outdated:
         return
+    estimator = cast(DesignAdjusted, experiment.estimator)
     estimand = experiment.estimand
     exposure = experiment.exposure
     where = None

@@ -5,7 +5,7 @@ the same space, and give them back up to their origin and scale. No estimator de
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -33,14 +33,13 @@ def narrowed(problem: Problem, units: Bools, **workers: Any) -> Problem:
     estimator = experiment.estimator
     basis = getattr(estimator, "basis", None)
     covariates = None
-    if isinstance(estimator, UncorrectedAdjusted):
-        estimator = _uncorrected(estimator, experiment, units)
+    if estimator.is_outdated:
+        estimator = _uncorrected(cast(UncorrectedAdjusted, estimator), experiment, units)
     elif basis is not None:
         covariates = _covariates(basis, basis.given, experiment.estimand, units)
-    if type(estimator) is DesignAdjusted:
-        estimator = DesignAdjusted()
-    elif basis is not None and not estimator.uses_design:
         estimator = replace(estimator, basis=None)  # type: ignore[type-var]
+    if estimator.uses_design and not estimator.is_outdated:
+        estimator = DesignAdjusted()  # its terms are chosen anew for these units
     return Problem(
         experiment.design,
         exposure=experiment.exposure,

@@ -5,7 +5,6 @@ form is better by the objective. Patches are not started where they would lose, 
 by the problem's size and never by the clock, so that the choice is the same on every machine.
 """
 
-from designs.exposures.everyone import GlobalExposure
 from designs.messages import option
 from optvb.bounds.bound import Bound
 from optvb.bounds.merged import ByTwins, fits_merged
@@ -80,5 +79,5 @@ class Contest:
 
 def is_global_effect(problem: Problem) -> bool:
     """Whether the closed form suits the contrast. For others, patches can be better."""
-    is_global = isinstance(problem.exposure, GlobalExposure)
+    is_global = problem.exposure is not None and problem.exposure.is_global
     return is_global and set(problem.contrast or ()) == {"treated", "control"}

@@ -299,6 +299,8 @@ class DesignAdjusted(Regression):
 class UncorrectedAdjusted(DesignAdjusted):
     """The estimator as saved bounds of the first releases hold it, without the two corrections."""
 
+    is_outdated = True
+
 
 def _least_squares(X: Floats, masses: Floats, metric: Floats | None) -> Floats:
     """The map from outcomes to the coefficients of X, for masses that sum to one."""

@@ -181,6 +181,8 @@ class Estimator(ABC):
     """Whether it fits a working model, so takes covariates and is fitted anew to a subgroup."""
     uses_design: ClassVar[bool] = False
     """Whether it adjusts for what the design knows."""
+    is_outdated: ClassVar[bool] = False
+    """Whether it is an earlier form of "adjusted", which only a saved bound still has."""
 
     @abstractmethod
     def weights(self, estimand: Estimand, assignments: Ints, exposures: Ints) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property, wraps
 from inspect import signature
 from numbers import Real
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, cast
 
 import numpy as np
 import pandas as pd
@@ -192,7 +192,7 @@ class Problem(Displayed):
         )
         if drop and mask is not None:
             estimand = _among(estimand, mask)
-        if isinstance(chosen, DesignAdjusted) and chosen.terms is None:
+        if chosen.uses_design and cast(DesignAdjusted, chosen).terms is None:
             chosen = adjusted(design, exposure, estimand, covariates)
         elif covariates is not None:
             chosen = chosen.with_covariates(covariates, estimand, design.n)
