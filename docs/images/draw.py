@@ -80,9 +80,18 @@ def manual():
             save(next(pictures))
 
 
+def planning():
+    """The first block of planning.md that draws."""
+    for _ in examples(HERE.parent / "planning.md"):
+        if plt.get_fignums():
+            save("plan.png")
+            return
+
+
 if __name__ == "__main__":
     plt.switch_backend("agg")
     with chdir(ROOT):
         readme()
         growth()
         manual()
+        planning()

@@ -24,9 +24,9 @@ def candidates_and_power(
 ) -> Axes:
     """Draw on a pair of axes, or on a new figure, and return the first.
 
-    `table` has a row for each candidate, the recommended one first, with its `design`, `mde` and
-    `covered`, and whether it `covers_enough` and has only a `lower_limit`. `curve` gives the
-    recommended design's power at some effects.
+    `table` has a row for each candidate, the recommended one first, with its `design`, `mde`,
+    `covered` and its `share` in words, and whether it `covers_enough` and has only a
+    `lower_limit`. `curve` gives the recommended design's power at some effects.
     """
     if axes is None:
         from matplotlib import pyplot
@@ -44,7 +44,7 @@ def candidates_and_power(
 def _candidates(ax: Axes, table: pd.DataFrame) -> None:
     labels = list(table["design"])
     if (table["covered"] < 1).any():
-        labels = [f"{row.design} ({row.covered:.0%})" for row in table.itertuples()]
+        labels = [f"{row.design} ({row.share})" for row in table.itertuples()]
         ax.set_title("candidates, and the share of units covered", size="medium")
     else:
         ax.set_title("candidates", size="medium")

@@ -82,7 +82,7 @@ def test_covariates_give_five_candidates_and_a_baseline_earns_only_its_r2():
     table = plan(data, baseline="before").tidy()
     names = {"complete", "blocks of 4", "pairs", "rerandomized", "Gram–Schmidt Walk"}
     assert set(table.design) == names
-    assert table.mde.is_monotonic_increasing
+    assert table.mde[0] <= 1.005 * table.mde.min()
     assert (table.estimator == "adjusted").all()
     np.testing.assert_allclose(table.std_error, spread * np.sqrt(4 / 40), rtol=0.04)
     credited = plan(data, baseline="before", r2=0.75, method="optimal-pairs")
@@ -173,6 +173,16 @@ def test_a_longer_carryover_gets_longer_runs():
         return int(found.tidy().design[0].split()[2])
 
     assert length(0) == 1 < length(3)
+
+
+def test_a_cycle_that_the_estimator_fits_is_not_taken_for_noise():
+    times = pd.date_range("2024-01-01", periods=240, freq="h")
+    noise = np.random.default_rng(0).standard_normal(240)
+    data = pd.DataFrame({"hour": times, "past": noise + 3 * np.sin(times.hour * np.pi / 12)})
+    when = {"period": "hour", "carryover": 1, "length": 4}
+    expected = plan(data, sd=noise.std(), **when).std_error
+    assert plan(data, baseline="past", **when).std_error == pytest.approx(expected, rel=0.12)
+    assert plan(data, baseline="past", estimator="hajek", **when).std_error > 2 * expected
 
 
 def test_a_marketplace_expects_the_error_that_is_reported():

@@ -1,7 +1,7 @@
 """The effect that each candidate can detect, and the order that the candidates come in.
 
 A small problem gets its bound at once. A large one is first screened on the estimate's own
-variance, which needs no bound and gives a lower limit on the detectable effect. Only a candidate
+variance, which needs no matrix and gives a lower limit on the detectable effect. Only a candidate
 whose limit could still win is then given a bound.
 """
 
@@ -24,6 +24,7 @@ from designs.progress import progress_bar
 from optvb.analysis.recipe import Analysis
 from optvb.bounds.quick import is_quick_to_optimize, quick_bound
 from optvb.errors import collected_advice, warn
+from optvb.inference.estimate import FEW_DF
 from optvb.planning.covariance import WorkingCovariance
 from optvb.planning.forecast import Forecast, forecast, standard_deviation
 from optvb.planning.power import Goal
@@ -36,9 +37,10 @@ from optvb.tabular.planning.marketplace import market_forecast
 from optvb.tabular.planning.population import Population
 
 ENOUGH_COVERED = 0.9
-_FEW_DF = 10
-_HANDICAP = 1.05
-"""A candidate with fewer degrees of freedom, or with a slow analysis, must win by this factor."""
+NOISE = 0.005
+"""A gain that may be only the forecast's own error, and is not worth balancing for."""
+_HANDICAP = 0.05
+"""What a candidate must gain if its analysis is slow, or if it has half of `FEW_DF`."""
 _QUICKLY_SIMULATED = 1000
 _MOST_SIMULATED = 2500
 """Units in a simulated covariance: as many as are analysed in under a minute, and at all."""
@@ -87,21 +89,25 @@ class Appraisal:
         return any(isinstance(term, Columns) and term.balanced for term in known)
 
     @property
-    def drawback(self) -> tuple[float, str]:
-        """The factor by which it must beat a candidate that has no drawback, and why."""
+    def drawbacks(self) -> dict[str, float]:
+        """Each in words, with the factor by which it must then beat a candidate that has none."""
+        found = {}
         if max(each.undefined for each in self.forecasts) > _MOST_UNDEFINED:
-            return math.inf, f"over {_MOST_UNDEFINED:.0%} of its assignments give no interval"
+            found[f"over {_MOST_UNDEFINED:.0%} of its assignments give no interval"] = math.inf
         if self.simulated_units > _QUICKLY_SIMULATED:
-            factor = math.inf if self.simulated_units > _MOST_SIMULATED else _HANDICAP
-            return factor, "its analysis would be slow, as it simulates a large covariance"
-        if self.df < _FEW_DF:
-            return _HANDICAP, f"it has under {_FEW_DF} degrees of freedom"
-        return 1.0, ""
+            factor = math.inf if self.simulated_units > _MOST_SIMULATED else 1 + _HANDICAP
+            found["its analysis would be slow, as it simulates a large covariance"] = factor
+        if self.df < FEW_DF:
+            factor = 1 + 2 * _HANDICAP * (1 - self.df / FEW_DF)
+            found[f"it has only {self.df:.0f} degrees of freedom"] = factor
+        if self.is_balanced:
+            found["it is less simple"] = 1 + NOISE
+        return found
 
     @property
     def rank(self) -> tuple[bool, float, bool, float]:
         """Less is better. Below 90% of the units, only covering more counts."""
-        factor = self.drawback[0]
+        factor = math.prod(self.drawbacks.values())
         is_barred = math.isinf(factor)
         # Figures that differ only by rounding are a tie, which goes to the simpler design.
         score = float(f"{self.mde * (1 if is_barred else factor):.6g}")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from designs.arrays import Floats
 from designs.balancing.scaling import scaled
 from designs.bipartite.weights import Weights
 from designs.classical.clustered import Clustered
@@ -16,6 +17,7 @@ from designs.design import Design
 from designs.errors import InputError, counted
 from designs.exposures import everyone
 from designs.exposures.mappings import exposure_for
+from designs.known import Columns
 from designs.messages import option
 from optvb.analysis.recipe import Analysis
 from optvb.estimators.linear import as_estimator
@@ -139,22 +141,31 @@ class Population:
         """What is assumed of the outcomes, in the design's order. No candidate changes it."""
         request = self.request
         order = self.ids if request.bipartite else analysis.design.labels
+        ties = self._ties(analysis)
         baseline = None
         if request.baseline is not None:
             baseline = pd.Series(self.table.numbers(request.baseline), self.ids).loc[order]
             baseline = baseline.fillna(baseline.mean()).to_numpy()
+            if self.removes_cycles(ties):
+                baseline = _without_cycles(baseline, ties)
         # An estimator that does not adjust is credited only with what the design balances.
         balanced = None
         if self.covariates is not None and analysis.covariates is None:
             balanced = scaled(Covariates.parse(self.covariates.loc[order]), "standardize")
         return WorkingCovariance.parse(
-            self._ties(analysis),
+            ties,
             sd=request.sd,
             correlation=request.correlation,
             r2=request.r2,
             baseline=baseline,
             covariates=balanced,
         )
+
+    def removes_cycles(self, ties: Ties) -> bool:
+        """Whether part of the baseline's variation is of a kind that the estimator will fit."""
+        request = self.request
+        in_time = ties.timeline is not None and request.baseline is not None
+        return in_time and request.estimator == "adjusted"
 
     def weights_for(self, design: Design) -> Weights | None:
         """A marketplace's graph, with its targets in the design's order."""
@@ -206,6 +217,27 @@ def with_sizes(subjects: Subjects) -> Subjects:
         return subjects
     known = pd.DataFrame(index=subjects.ids) if subjects.covariates is None else subjects.covariates
     return replace(subjects, covariates=known.assign(**{SIZE: sizes.astype(float)}))
+
+
+def _without_cycles(past: Floats, ties: Ties) -> Floats:
+    """Past outcomes less their trend and cycles. Each series keeps its level.
+
+    A daily cycle would otherwise pass for a high correlation, which favours too short runs.
+    """
+    assert ties.timeline is not None
+    series = ties.timeline.codes
+    columns = np.hstack([x.values for x in ties.timeline.known() if isinstance(x, Columns)])
+    levels = pd.DataFrame(np.c_[past, columns]).groupby(series).transform("mean").to_numpy()
+    within = np.c_[past, columns] - levels
+    slopes, _, rank, _ = np.linalg.lstsq(within[:, 1:], within[:, 0])
+    rest = within[:, 0] - within[:, 1:] @ slopes
+    room = len(past) - len(np.unique(series))
+    if room <= rank or rest.std() <= 1e-9 * past.std():
+        raise InputError(
+            "The baseline is only a level, a trend and cycles, so it says nothing of the noise in "
+            f"the outcomes. Give past outcomes as they were measured, or give {option('sd')}."
+        )
+    return levels[:, 0] + rest * np.sqrt(room / (room - rank))
 
 
 def numbered(count: int) -> pd.Index:

@@ -141,6 +141,7 @@ class Plan:
         from optvb.plots.plans import candidates_and_power
 
         table = self.tidy()
+        table["share"] = table["covered"].map(_share)
         table["covers_enough"] = table["covered"] >= ENOUGH_COVERED
         table["lower_limit"] = table["basis"] == SCREENED
         goal = self._prediction["goal"]
@@ -220,7 +221,7 @@ class Plan:
         alike = f", {size['alike']}" if size["alike"] else ""
         return (
             f"{counted(self.needed, noun)} in all, to detect {plain(goal['effect'], 3)}. The "
-            f"table's {size['count']:,} have {_share(self.power)} power for that. It was scaled by "
+            f"table's {size['count']:,} have {self.power:.0%} power for that. It was scaled by "
             f"{plain(self.needed / size['count'], 3)}, to {noun}s like its own{alike}, under the "
             "same design: the variance falls, and the degrees of freedom rise, in proportion."
         )
@@ -238,7 +239,7 @@ class Plan:
                 most + f"{row['df']:,.1f}",
                 _share(row["covered"]),
             ]
-            rows.append([*cells, most + _share(row["power"])] if has_power else cells)
+            rows.append([*cells, f"{most}{row['power']:.0%}"] if has_power else cells)
         return rows
 
     def _table_notes(self, spell: Callable[[str], str]) -> list[str]:

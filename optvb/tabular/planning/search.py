@@ -11,7 +11,7 @@ from optvb.planning.power import Goal
 from optvb.tabular.keywords import as_request, in_keywords, publish_keywords
 from optvb.tabular.options import TableRequest
 from optvb.tabular.planning import sizing
-from optvb.tabular.planning.appraisal import ENOUGH_COVERED, Appraisal, Appraiser, ranked
+from optvb.tabular.planning.appraisal import ENOUGH_COVERED, NOISE, Appraisal, Appraiser, ranked
 from optvb.tabular.planning.candidates import SATURATION_GAP, family_for
 from optvb.tabular.planning.population import SIZE, Population, completed
 from optvb.tabular.planning.result import Plan, forecast_fields
@@ -115,10 +115,10 @@ def _passed_over(found: list[Appraisal]) -> list[str]:
     """Why the candidate that detects the least, of those that cover enough, is not the first."""
     enough = min(found[0].covered, ENOUGH_COVERED)
     keenest = min((each for each in found if each.covered >= enough), key=lambda each: each.mde)
-    if keenest is found[0] or not keenest.drawback[1]:
+    drawbacks = keenest.drawbacks
+    if (gain := 1 - keenest.mde / found[0].mde) <= NOISE or not drawbacks:
         return []
-    gain = 1 - keenest.mde / found[0].mde
-    return [f'"{keenest.name}" gains {max(gain, 0.01):.0%}, but {keenest.drawback[1]}.']
+    return [f'"{keenest.name}" gains {gain:.0%}, but {max(drawbacks, key=drawbacks.__getitem__)}.']
 
 
 def _review(best: Appraisal, count: int) -> None:
@@ -143,6 +143,8 @@ def _assumptions(appraiser: Appraiser, best: Appraisal) -> list[str]:
     request = population.request
     covariance = appraiser.covariance
     notes = [f"{covariance.in_words()} The effect is the same for every unit."]
+    if population.removes_cycles(covariance.ties):
+        notes.append("The baseline's trend and cycles are left out, as the estimator fits those.")
     has_covariates = population.covariates is not None or request.block is not None
     if has_covariates and not request.r2:
         what = "The blocks" if population.covariates is None else "The covariates"
