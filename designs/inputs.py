@@ -13,6 +13,8 @@ import pandas as pd
 from designs.arrays import Array, Floats, Ints
 from designs.errors import InputError, counted, listing, show
 from designs.frames import as_array, as_pandas, is_foreign, is_frame
+from designs.memory import require_memory
+from designs.messages import option
 from designs.precision import warn_if_rounded
 
 
@@ -23,6 +25,20 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     if not whole or value < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {show(value)}.")
     return int(value)
+
+
+def as_length(value: Any, name: str, minimum: int = 0) -> int:
+    """A count of periods, which must fit in the integers that periods are computed in."""
+    if (length := as_count(value, name, minimum)) > 1e18:
+        raise InputError(f"{name} is {length:.3g}, more periods than any experiment has. Lower it.")
+    return length
+
+
+def as_draws(value: Any, minimum: int = 1) -> int:
+    """A number of random draws, if there is room to keep a few numbers for each."""
+    draws = as_count(value, "draws", minimum)
+    require_memory(16.0 * draws, f"Making {draws:,.15g} draws", f"Lower {option('draws')}.")
+    return draws
 
 
 def as_positive(value: Any, name: str, most: float = math.inf) -> float:

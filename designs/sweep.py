@@ -10,7 +10,7 @@ import numpy as np
 
 from designs.arrays import Floats, Ints, Seed
 from designs.design import Design
-from designs.inputs import as_count
+from designs.inputs import as_draws
 from designs.progress import progress_bar
 from designs.workers import Workers
 
@@ -50,7 +50,7 @@ class Sweep:
     ) -> "Sweep":
         """Enumerate a small design, or else simulate enough for a matrix of order `events`."""
         if draws is not None:
-            draws = as_count(draws, "draws", FEWEST_DRAWS)
+            draws = as_draws(draws, FEWEST_DRAWS)
         workers = Workers(n_jobs, client)
         if method == "enumeration" or (method == "auto" and is_listable(design)):
             return cls(design, None, 0, workers, progress)

@@ -24,7 +24,14 @@ from designs.classical.bernoulli import Bernoulli
 from designs.covariates import Covariates
 from designs.design import Design
 from designs.errors import InputError, counted, listing, show
-from designs.inputs import as_column, as_count, as_floats, as_positive, labels_of, unit_names
+from designs.inputs import (
+    as_column,
+    as_draws,
+    as_floats,
+    as_positive,
+    labels_of,
+    unit_names,
+)
 from designs.memory import require_memory
 from designs.messages import in_python, option
 from designs.threads import one_thread
@@ -213,7 +220,7 @@ class GSW(Design):
         """
         phis = [as_positive(phi, "phi", 1) for phi in np.atleast_1d(phis)]
         mu = None if outcome is None else self._weighted(outcome)
-        draws, generator = as_count(draws, "draws", 1), np.random.default_rng(rng)
+        draws, generator = as_draws(draws), np.random.default_rng(rng)
         return pd.DataFrame([self._tradeoff(phi, mu, draws, generator) for phi in phis])
 
     def _tradeoff(

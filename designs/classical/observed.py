@@ -68,6 +68,11 @@ def _with_counts(assignment: Ints, arms: int, blocks: Groups | None) -> Design:
 
 
 def _clustered(assignment: Ints, arms: int, blocks: Groups | None, clusters: Groups) -> Design:
+    if blocks is not None and (mixed := clusters.first_mixed(blocks.codes)):
+        raise InputError(
+            f"Cluster {mixed} lies in more than one block. If the clusters' labels start again in "
+            "each block, combine the two, as in list(zip(blocks, clusters)). If not, correct them."
+        )
     if mixed := clusters.first_mixed(assignment):
         raise ImpossibleAssignmentError(
             f"Treatment varies inside cluster {mixed}. Correct the assignment, or, if units were "
@@ -75,11 +80,6 @@ def _clustered(assignment: Ints, arms: int, blocks: Groups | None, clusters: Gro
         )
     first = clusters.first_members
     if blocks is not None:
-        if mixed := clusters.first_mixed(blocks.codes):
-            raise InputError(
-                f"Cluster {mixed} lies in more than one block. Correct the labels; if cluster "
-                "labels start again in each block, make them unique."
-            )
         blocks = Groups(blocks.codes[first], blocks.names)
     inner = _with_counts(assignment[first], arms, blocks)
     inner.labels = clusters.names

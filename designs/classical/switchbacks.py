@@ -10,7 +10,7 @@ from designs.arrays import Ints
 from designs.classical.bernoulli import Bernoulli
 from designs.classical.clustered import Clustered
 from designs.errors import InputError
-from designs.inputs import Groups, as_column, as_count, joint_codes
+from designs.inputs import Groups, as_column, as_length, joint_codes
 from designs.timeline import Timeline
 
 
@@ -57,7 +57,7 @@ def switchback(
     >>> designs.switchback([1, 2, 3, 4, 6, 7], length=2).clusters.tolist()
     ['1', '1', '3', '3', '6', '7']
     """
-    length = as_count(length, "length", 1)
+    length = as_length(length, "length", 1)
     if np.ndim(p) != 0:
         raise InputError(
             "p must be one number. For a chance that differs between runs, use "

@@ -10,7 +10,7 @@ from scipy import sparse
 from designs.design import Design
 from designs.errors import InputError, counted, warn
 from designs.exposures.everyone import GlobalExposure
-from designs.inputs import as_count, match_labels
+from designs.inputs import as_length, match_labels
 from designs.known import Known
 from designs.memory import require_memory
 from designs.messages import option
@@ -52,7 +52,7 @@ class CarryoverExposure(GlobalExposure):
     timeline: Timeline
 
     def __init__(self, periods: Any, lags: int, *, series: Any = None) -> None:
-        lags = as_count(lags, "lags")
+        lags = as_length(lags, "lags")
         timeline, labels = Timeline.parse(periods, series)
         self.set_up(timeline, lags, labels)
         if lags and timeline.missing:

@@ -12,6 +12,7 @@ from designs.design import Design
 from designs.errors import InputError, counted
 from designs.exposures.graphs import as_adjacency, is_edge_table, with_isolated
 from designs.exposures.mappings import Exposure
+from designs.exposures.staged import OfTreatments
 from designs.frames import as_pandas
 from designs.inputs import match_labels
 from designs.known import Columns, Known
@@ -44,7 +45,7 @@ class NetworkExposure(Exposure):
         degrees = np.diff(self.adjacency.indptr).astype(float)
         return [Columns(degrees[:, None], "the number of neighbours", count=True)]
 
-    def for_design(self, design: Design) -> "NetworkExposure":
+    def for_design(self, design: Design) -> Exposure:
         aligned = self
         if self._from_edges and self.labels is not None:
             # Ids from 0 can be positions in a design without labels. Ids from 1 could be shifted.
@@ -60,7 +61,9 @@ class NetworkExposure(Exposure):
             order = match_labels(self.labels, design.labels, "The graph")
             aligned = copy.copy(self)
             aligned.adjacency, aligned.labels = self.adjacency[order][:, order], design.labels
-        aligned.require_fit(design.n, design.arms, "design")
+        is_binary = self._takes(2) and not self._takes(design.arms)
+        in_stages = is_binary and design.structure.second is not None
+        aligned.require_fit(design.n, 2 if in_stages else design.arms, "design")
         named = self.labels is not None and self.labels.inferred_type != "integer"
         if named and design.labels is None and design.order_matters:
             raise InputError(
@@ -68,7 +71,14 @@ class NetworkExposure(Exposure):
                 "none, so the two cannot be matched. Build it from a Series or mapping keyed by "
                 "node, or pass an adjacency matrix in the design's order."
             )
-        return aligned
+        return OfTreatments(aligned) if in_stages else aligned
+
+    def _takes(self, arms: int) -> bool:
+        try:
+            self.require_arms(arms, "design")
+        except InputError:
+            return False
+        return True
 
     def require_fit(self, n: int, arms: int, other: str) -> None:
         if n != (nodes := self.adjacency.shape[0]):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from designs.arrays import Floats, Ints, Seed
-from designs.inputs import as_count, as_positive
+from designs.inputs import as_count, as_draws, as_positive
 from designs.sweep import FEWEST_DRAWS, seed_number, with_seed
 from optvb.admissibility import catalogue
 from optvb.admissibility.blackbox import BlackBox
@@ -88,7 +88,7 @@ def audit(
     tolerance = as_positive(tolerance, "tolerance", 1)
     max_calls = as_count(max_calls, "max_calls", 1)
     if draws is not None:
-        draws = as_count(draws, "draws", FEWEST_DRAWS)
+        draws = as_draws(draws, FEWEST_DRAWS)
     if time_limit is not None:
         time_limit = as_positive(time_limit, "time_limit")
     experiment = problem.experiment

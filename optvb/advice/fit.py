@@ -7,7 +7,6 @@ import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.errors import counted, listing
-from designs.messages import option
 from optvb.advice import Advice, Stage
 from optvb.estimators.base import Draws, Flaws
 from optvb.estimators.model import WorkingModel
@@ -73,7 +72,7 @@ def separation(model: WorkingModel, draws: Draws, y: Floats, flaws: Flaws) -> Ad
     yield (
         f"The logistic model meets separation: {cause}. Its likelihood has no maximum, so a "
         "ridge keeps the coefficients finite. The standard error may be too small. Use fewer "
-        f"covariates, or {option('model', 'linear')}."
+        f"covariates, or {model.linear_instead}."
     )
 
 

@@ -86,11 +86,15 @@ def too_few_to_tune(
     """Coefficients chosen for the least variance are only as good as the estimate of it."""
     estimator = experiment.estimator
     if estimator.tuned and (size := effective_df(found.covariance, found.joint)) < _FEW_TO_TUNE:
+        is_unequal = np.ptp(experiment.estimand.probabilities, axis=1).max() > 1e-9
+        trimming = (
+            f", or leave out rarely exposed units with {option('units', 'exposable')} and "
+            f"{option('min_probability')}"
+        )
         yield (
             f"This design is worth only about {size:.1f} equally weighted outcomes, too "
             f"few to tune the {estimator.name} estimator, whose promises hold in large samples. "
-            f"Use {option('estimator', 'qmle')}, or leave out rarely exposed units with "
-            f"{option('units', 'exposable')} and {option('min_probability')}."
+            f"Use {option('estimator', 'qmle')}{trimming * bool(is_unequal)}."
         )
 
 

@@ -16,6 +16,7 @@ from optvb.analysis.recipe import NamedQuestion
 from optvb.errors import concerning
 
 _MOST_SUBGROUPS = 200
+_LARGEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,11 @@ class Measurements:
                 bad = seen & ~np.isfinite(column)
                 self._require(getattr(question, name), bad, "missing or infinite", drop)
                 found[name] = np.where(seen, column, 0)
+        for role, values in found.items():
+            title = getattr(question, "unit_weight" if role == "weights" else role)
+            sizes = np.abs(values)
+            extreme = sizes > _LARGEST if sizes.max() > 1 / _LARGEST else sizes > 0
+            self._require(title, extreme, "too large or too small to square", "Rescale the column.")
         if question.relative and "take_up" in found:
             remedy = f"With {option('relative', True)}, take-up must be yes or no."
             bad = ~np.isin(found["take_up"], (0, 1))

@@ -11,7 +11,14 @@ from scipy import sparse
 from designs.arrays import Floats, Ints, Seed
 from designs.errors import InputError, counted, listing, show
 from designs.frames import as_pandas
-from designs.inputs import as_column, as_count, as_floats, labels_of, match_labels, unit_names
+from designs.inputs import (
+    as_column,
+    as_draws,
+    as_floats,
+    labels_of,
+    match_labels,
+    unit_names,
+)
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Atom, Objective, Trace
 from optvb.matrices import Matrix, as_symmetric
@@ -150,7 +157,7 @@ class Targeted(Atom):
         """
         if callable(model):
             generator = np.random.default_rng(rng)
-            model = [np.array(model(generator)) for _ in range(as_count(draws, "draws", 1))]
+            model = [np.array(model(generator)) for _ in range(as_draws(draws))]
         rows = np.atleast_2d(as_floats(model, "The model's draws"))
         return Targeted.from_outcomes(rows / np.sqrt(len(rows)), ridge=ridge)
 

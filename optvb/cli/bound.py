@@ -1,10 +1,14 @@
 """`optvb bound`: save a bound, and say what it is for."""
 
 from dataclasses import replace
+from pathlib import Path
 
 from designs.messages import option
+from optvb.bounds.bound import Bound
 from optvb.cli.messages import for_the_shell
 from optvb.cli.output import as_json, named_after, require_new
+from optvb.cli.receipt import flags_to_match_periods
+from optvb.display.shell import quoted
 from optvb.display.terminal import field
 from optvb.io.atomic import all_or_nothing
 from optvb.tabular.options import TableRequest
@@ -37,6 +41,22 @@ def run(request: TableRequest) -> str:
             ("Estimator", request.estimator),
             ("Certified", certified(bound.certificate, for_the_shell)),
             *[("Limits", for_the_shell(_ALL_UNITS))] * (not is_refittable),
-            ("Wrote", f"{path}, for optvb analyze --bound"),
+            ("Wrote", str(path)),
         ]
-        return "\n".join(field(*line) for line in lines)
+        later = field("Later", _next_command(request, bound, path), wrap=False)
+        return "\n".join([*(field(*line) for line in lines), later])
+
+
+def _next_command(request: TableRequest, bound: Bound, path: Path) -> str:
+    words = ["optvb", "analyze", "OUTCOMES", "--outcome", "COL", "--bound", str(path)]
+    experiment = bound.problem.experiment
+    design = experiment.design
+    if request.design:
+        words += ["--design", str(request.design)]
+    else:
+        words += ["--treatment", request.treatment or "TREATMENT"]
+        if design.structure.second:
+            words += ["--saturation", request.saturation or "SATURATION"]
+    if timeline := design.structure.timeline or experiment.exposure.timeline:
+        words += flags_to_match_periods(request, timeline, design)
+    return " ".join(map(quoted, words))

@@ -5,6 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 import designs
+from designs.design import Design
+from designs.timeline import Timeline
 from optvb.cli.output import as_json
 from optvb.display.numbers import plain
 from optvb.display.shell import quoted
@@ -12,6 +14,7 @@ from optvb.display.terminal import field, table
 from optvb.io.record import DesignRecord
 from optvb.tabular.options import TableRequest
 from optvb.tabular.registered import open_plan
+from optvb.tabular.wording import flag
 
 Balance = dict[str, dict[str, dict[str, float]]]
 """By covariate: each arm's "mean", and each later arm's "std_difference" from the first."""
@@ -77,12 +80,26 @@ def _next_command(request: TableRequest, record: DesignRecord, path: Path) -> st
         if request.plan and "outcome" in open_plan(request).options:
             del words[3:5]
     elif record.bipartite:
-        words += ["--edges", "FILE"]
-    elif record.design.structure.timeline:
-        words += ["--carryover", "K"]
-    elif record.design.structure.second:
+        words += ["--edges", "FILE", *_repeated(request, "source", "target", "weight")]
+    elif timeline := record.design.structure.timeline:
+        words += [*flags_to_match_periods(request, timeline, record.design), "--carryover", "K"]
+    elif record.design.arms > 2:
         words += ["--contrast", "A", "B"]
     return " ".join(map(quoted, words))
+
+
+def flags_to_match_periods(request: TableRequest, timeline: Timeline, design: Design) -> list[str]:
+    """What a later command needs to find its rows in a design, if those have no ids."""
+    if design.labels is None or not design.labels.equals(timeline.names()):
+        return []
+    flags = ["--period", request.period or "PERIOD"]
+    return flags + ["--series", request.series or "SERIES"] * (timeline.series_per_row is not None)
+
+
+def _repeated(request: TableRequest, *names: str) -> list[str]:
+    """Those of these flags that this command was given, with their values."""
+    given = (name for name in names if name in request.given)
+    return [word for name in given for word in (flag(name), getattr(request, name))]
 
 
 def _balance_table(arms: list[str], balance: Balance) -> str:

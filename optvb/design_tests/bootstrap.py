@@ -7,7 +7,7 @@ import numpy as np
 
 from designs.arrays import Floats, Ints, Seed
 from designs.balancing.allocation import KernelAllocation
-from designs.inputs import as_count
+from designs.inputs import as_draws
 from designs.progress import progress_bar
 from designs.workers import Workers
 from optvb.design_tests.data import as_data
@@ -66,7 +66,7 @@ def bootstrap_test(
     Significance
         It has the observed `statistic`, the `p_value` and `tidy()`.
     """
-    effect, draws = as_hypothesis(effect, alternative), as_count(draws, "draws", 1)
+    effect, draws = as_hypothesis(effect, alternative), as_draws(draws)
     if not isinstance(design, KernelAllocation):
         raise InputError(
             "The bootstrap test is for a KernelAllocation. Use randomization_test, which is exact "

@@ -13,7 +13,6 @@ from scipy.special import expit
 from designs.arrays import Floats, Ints
 from designs.errors import InputError, show
 from designs.inputs import as_choice
-from designs.messages import option
 from optvb.estimators.base import Draws, Fit, Flaws, Precision
 from optvb.estimators.estimand import Estimand
 from optvb.estimators.logistic import logistic
@@ -133,7 +132,7 @@ class Assisted(WorkingModel):
             if (outside := y[(y < 0) | (y > 1)]).size:
                 raise InputError(
                     f"A logistic model needs outcomes from 0 to 1, but one is {outside[0]:g}. "
-                    f"Recode them, or use {option('model', 'linear')}."
+                    f"Recode them, or use {self.linear_instead}."
                 )
             return logistic(Z, y, masses, levels, self.metric(levels))[:2]
         H = (inverse(gram(Z, masses), levels, self.metric(levels)) @ Z) * masses[:, None]

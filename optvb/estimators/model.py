@@ -34,6 +34,11 @@ class WorkingModel(Linearizable):
 
     fits_model = True
 
+    @property
+    def linear_instead(self) -> str:
+        """How a message names the same estimator with a linear model in place of a logistic one."""
+        return option("estimator", self.name.removesuffix("_logistic"), 'model="linear"')
+
     def with_covariates(self, covariates: object, estimand: Estimand, n: int) -> Self:
         return replace(self, basis=Basis.parse(covariates, estimand, n))
 

@@ -361,7 +361,7 @@ class Table:
         if foreign.any():
             raise InputError(f"{message} {ASK_FOR_ENCODING}")
         warn(
-            f"{message} If that is wrong, name its code page with --encoding.",
+            f"{message} If that is wrong, name its code page with {as_flag('encoding')}.",
             kind="encoding_guessed",
         )
 

@@ -153,7 +153,7 @@ class WorkingCovariance:
             warn(
                 f"{option('correlation', correlation)} has no effect, since these units have no "
                 "clusters, groups, neighbours or periods. For outcomes that covariates or a "
-                f"baseline predict, give {option('r2')}.",
+                f"baseline predict, give {option('r2')} in place of {option('correlation')}.",
                 kind="idle_correlation",
             )
             correlation = 0.0

@@ -12,7 +12,7 @@ import pandas as pd
 from designs.arrays import Floats, Ints, Seed
 from designs.errors import InputError, listing, show
 from designs.frames import as_named_columns, is_foreign, is_frame
-from designs.inputs import as_choice, as_column, as_count, as_floats, labels_of
+from designs.inputs import as_choice, as_column, as_draws, as_floats, labels_of
 from designs.messages import option
 from designs.sweep import FEWEST_DRAWS, Sweep
 from optvb.analysis.keywords import COLUMNS, as_analysis, as_measurements
@@ -107,7 +107,7 @@ def simulate(
     0  complete    1.8
     1     pairs    0.1
     """
-    draws = as_count(draws, "draws", FEWEST_DRAWS)
+    draws = as_draws(draws, FEWEST_DRAWS)
     for single in {"estimator", "bound", "objective"} & set(options):
         plural = "estimators" if single == "estimator" else "bounds"
         raise InputError(f"simulate takes {plural}= in place of {single}=.")

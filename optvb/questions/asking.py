@@ -267,9 +267,14 @@ def _require_variance(found: Uncertainty, data: Observation) -> None:
     design = data.experiment.design
     if design.support_size <= 2 and design.caveat:
         raise InputError("There is no standard error. " + design.caveat)
+    if not any(np.ptp(data.members[data.blocks == k]) for k in np.unique(data.blocks)):
+        raise InputError(
+            f"The residuals say nothing about this bound: each exposure has a single {data.noun}. "
+            f"Use {option('estimator', 'horvitz_thompson')}, which needs no residuals."
+        )
     raise InputError(
-        "The residuals say nothing about this bound: each exposure has a single unit or "
-        "cluster, or no more than it has coefficients to fit, or the bound depends on the "
+        "The residuals say nothing about this bound: each exposure has no more units or "
+        "clusters than it has coefficients to fit, or the bound depends on the "
         "data only through the exposures' means, as the trace's can. Use fewer covariates, "
         f"{option('objective', 'frobenius', python='the Frobenius() objective')}, or "
         f"{option('estimator', 'horvitz_thompson')}."

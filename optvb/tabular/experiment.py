@@ -68,7 +68,7 @@ def observed(request: TableRequest, table: Table, ids: pd.Index) -> Randomizatio
         design = designs.from_assignment(z, blocks=subjects.blocks, clusters=subjects.clusters)
     elif factorial is not None:
         design = _independent_factors(request, factorial, subjects)
-    elif not arms.binary:
+    elif not _fits_a_coin(request, arms):
         raise not_binary(declaring, arms.names)
     else:
         design = methods.design_for(request, subjects)
@@ -76,6 +76,11 @@ def observed(request: TableRequest, table: Table, ids: pd.Index) -> Randomizatio
     how = f"declared with {option(declaring)}" if declaring else "assumed from the observed counts"
     source = _source(request, how)
     return Randomization(design, arms.names, arms.binary, z, source, factorial=factorial)
+
+
+def _fits_a_coin(request: TableRequest, arms: Arms) -> bool:
+    """Whether it is plain which arm `p` is the chance of. Under a fair coin, either one is."""
+    return arms.binary or (len(arms.names) == 2 and request.p in (None, 0.5))
 
 
 def _treatments(request: TableRequest, table: Table) -> tuple[Arms, Factorial | None]:
@@ -99,7 +104,7 @@ def _independent_factors(request: TableRequest, factorial: Factorial, subjects: 
         )
     chances = [1.0]
     for arms in factorial.factors.values():
-        if not arms.binary:
+        if not _fits_a_coin(request, arms):
             raise not_binary("p", arms.names)
         chances = [chance * own for chance in chances for own in (1 - request.p, request.p)]
     drawn = subjects if subjects.clusters is None else subjects.as_clusters()
@@ -402,5 +407,6 @@ def _require_constant(table: Table, groups: Groups, codes: Ints, names: pd.Index
     if len(names) < 2:
         raise InputError(
             f"{table.place}: every group has the saturation {names[0]!r}, so there is only one "
-            f"stage. Declare the groups with {option('block')} in place of {option('group')}."
+            f"stage. Declare the groups with {option('block')} in place of {option('group')}, and "
+            f"leave out {option('saturation')}."
         )

@@ -12,6 +12,7 @@ from designs.arrays import Bools, Ints
 from designs.errors import InputError, listing
 from designs.exposures.mappings import OwnArm
 from designs.inputs import Groups
+from designs.messages import option
 from optvb.analysis.recipe import Analysis
 from optvb.errors import warn
 from optvb.io.columns import Arms
@@ -68,6 +69,9 @@ class Factorial:
         balanced = [self._is_balanced(present, cells, subset) for subset in subsets]
         strata = design.structure.classical
         has_fixed_arms = strata is not None and strata.arm_sizes is not None
+        self._require_distinct(cells[present.any(axis=0)])
+        if not (has_fixed_arms and any(balanced)):
+            self._require_every_combination(present.any(axis=0), has_fixed_arms)
         if present.all() or not (has_fixed_arms and any(balanced)):
             return [
                 term
@@ -100,10 +104,54 @@ class Factorial:
         warn(
             f"{where} only {present[0].sum()} of the {len(names)} combinations of "
             f"{listing(self.factors)}.{confounded} Every other effect is averaged over the "
-            "combinations that are there, so it can be mixed with interactions.",
+            "combinations that are there, so it can be mixed with interactions."
+            + self._mixed_main_effects(present, cells),
             kind="confounded",
         )
         return terms
+
+    def _require_distinct(self, seen: Ints) -> None:
+        """Refuse two factors of which one follows from the other, in the combinations `seen`."""
+        for pair in combinations(range(len(self.factors)), 2):
+            together = len(np.unique(seen[:, pair], axis=0))
+            if together == max(self._shape[k] for k in pair):
+                finer, other = (list(self.factors)[k] for k in sorted(pair, key=self._coarseness))
+                raise InputError(
+                    f"The factors {finer!r} and {other!r} cannot be told apart, as each level of "
+                    f"{finer!r} goes with only one of {other!r}. Their effects can only be "
+                    f"estimated together, with {option('treatment', self._without(other))}.",
+                    kind="aliased_factors",
+                )
+
+    def _coarseness(self, factor: int) -> int:
+        return -self._shape[factor]
+
+    def _without(self, factor: str) -> str:
+        return ",".join(name for name in self.factors if name != factor)
+
+    def _require_every_combination(self, seen: Bools, has_fixed_arms: bool) -> None:
+        """Columns that mark separate arms are no factorial. Only coins can miss one by chance."""
+        if seen.all() or not has_fixed_arms:
+            return
+        names = np.array(self.crossed.names, dtype=object)
+        first, *_, last = names[seen]
+        raise InputError(
+            f"No unit has the combination {listing(names[~seen])}, so the main effects of "
+            f"{listing(self.factors)} cannot be estimated. If the columns mark {seen.sum()} "
+            f"separate arms, compare two of them, as with {option('contrast', f'{last} {first}')}.",
+            kind="missing_combination",
+        )
+
+    def _mixed_main_effects(self, present: Bools, cells: Ints) -> str:
+        """A sentence for each two factors whose levels do not meet equally often."""
+        pairs = map(list, combinations(range(len(self.factors)), 2))
+        blocks = present.sum(axis=0)
+        return "".join(
+            f" The levels of {listing(list(self.factors)[k] for k in pair)} do not meet equally "
+            "often, so their main effects are mixed with each other too."
+            for pair in pairs
+            if np.ptp(np.bincount(self._key(cells, pair), blocks))
+        )
 
     @property
     def _shape(self) -> list[int]:

@@ -35,7 +35,7 @@ def contrasts_for(
         exposure = _given(request, experiment, ids)
     elif (name := _named(request)) is None:
         return _of_arms(request, experiment)
-    elif not experiment.binary:
+    elif not (experiment.binary or (experiment.design.structure.second and name != "carryover")):
         raise sources.not_binary(EXPOSURES[name].over, experiment.arms)
     elif name == "carryover":
         exposure = _carryover(request, experiment, table, ids)
@@ -74,7 +74,8 @@ def _given(request: TableRequest, experiment: Randomization, ids: pd.Index) -> E
     """A mapping from Python. Its labels are the table's ids, which were read as text."""
     request.refuse(MAPPING_OPTIONS, f"{option('exposure')} has the whole mapping")
     arms = experiment.arms
-    if not experiment.binary and arms != list(map(str, range(len(arms)))):
+    is_numbered = experiment.binary or experiment.design.structure.second is not None
+    if not is_numbered and arms != list(map(str, range(len(arms)))):
         raise InputError(
             f"An exposure mapping numbers the arms from 0, but they are {listing(arms)}. Recode "
             "them as numbers."
@@ -97,7 +98,14 @@ def _of_arms(request: TableRequest, experiment: Randomization) -> list[tuple[Exp
         return [(OwnArm(arms), {arms[1]: 1.0, arms[0]: -1.0})]
     numbers = dict(zip("01", arms, strict=True)) if experiment.binary else None
     noun = f"arms in {request.treatment!r}" if request.treatment else "arms"
-    return [(OwnArm(arms), each) for each in _contrasts(request, arms, noun, numbers)]
+    contrasts = _contrasts(request, arms, noun, numbers)
+    # A design has no arm for the last combinations of a factorial, if no unit has those.
+    named = {arm for contrast in contrasts for arm in contrast}
+    if absent := [arm for arm in arms[experiment.design.arms :] if arm in named]:
+        raise InputError(
+            f"No unit has the combination {listing(absent)}. Name others with {option('contrast')}."
+        )
+    return [(OwnArm(arms), each) for each in contrasts]
 
 
 def _neighbors(network: Any, contrast: Contrast) -> Exposure:

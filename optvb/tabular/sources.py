@@ -46,6 +46,8 @@ class Subjects:
             None if column is None else groups(table, column).set_axis(ids)
             for column in (request.block, request.cluster)
         )
+        if blocks is not None:
+            _require_nested(request, table, blocks)
         chances = None
         if isinstance(request.p, str):
             chances = pd.Series(_chances(table, request.p), ids)
@@ -56,11 +58,6 @@ class Subjects:
         groups = Groups.parse(self.clusters, option("cluster"))
         blocks = covariates = chances = None
         if self.blocks is not None:
-            if mixed := groups.first_mixed(pd.factorize(self.blocks)[0]):
-                raise InputError(
-                    f"Cluster {mixed} lies in more than one block. Correct the labels, or make "
-                    "them unique if they start again in each block."
-                )
             blocks = self.blocks.iloc[groups.first_members].set_axis(groups.names)
         if self.covariates is not None:
             table = Covariates.parse(self.covariates)
@@ -74,6 +71,22 @@ class Subjects:
                 )
             chances = self.chances.iloc[groups.first_members].set_axis(groups.names)
         return Subjects(groups.names, blocks, None, covariates, chances=chances)
+
+
+def _require_nested(request: TableRequest, table: Table, blocks: pd.Series) -> None:
+    """Each cluster, and each group of two stages, must lie within one block."""
+    for role, text in request.arguments("cluster", "group").items():
+        if not text:
+            continue
+        with collected_advice():  # it is given when the design reads this column
+            found = Groups.parse(groups(table, text), option(role))
+        if mixed := found.first_mixed(pd.factorize(blocks)[0]):
+            raise InputError(
+                f"{role.title()} {mixed} lies in more than one block: the labels of {text!r} "
+                f"repeat across the blocks of {request.block!r}. If they start again in each "
+                f"block, combine the columns with {option(role, f'{request.block},{text}')}. "
+                "Otherwise correct them."
+            )
 
 
 def open_table(

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
+from designs.classical.bernoulli import Bernoulli
 from designs.design import Design
 from designs.exposures.carryover import CarryoverExposure
 from designs.exposures.counts import CountExposure, ShareExposure
@@ -11,6 +12,7 @@ from designs.exposures.everyone import GlobalExposure
 from designs.exposures.mappings import CustomExposure, Exposure, OwnArm
 from designs.exposures.neighbors import NeighborExposure
 from designs.exposures.network import NetworkExposure
+from designs.exposures.staged import OfTreatments
 from optvb.io.saved.designs import read_timeline, timeline_fields
 from optvb.io.saved.functions import StandIn, probe_fields
 from optvb.io.saved.labels import from_json, labels_fields, read_labels, to_json
@@ -95,6 +97,17 @@ def _carryover(record: Record, design: Design) -> CarryoverExposure:
     return exposure.for_design(design)
 
 
+def _staged_fields(exposure: OfTreatments, design: Design) -> Fields:
+    return {"mapping": exposure_fields(exposure.mapping, design)}
+
+
+def _staged(record: Record, design: Design) -> Exposure:
+    inner = record.record("mapping")
+    is_staged = design.structure.second is not None
+    record.require(is_staged, "mapping", "go with a design that has two stages")
+    return OfTreatments(read_exposure(inner, Bernoulli(design.n)))
+
+
 def _custom_fields(exposure: CustomExposure, design: Design) -> Fields:
     return probe_fields(exposure.user_function, design, design, exposure.level_codes)
 
@@ -113,5 +126,6 @@ EXPOSURES = Kinds(
     Kind("crossed", CrossedExposure, _crossed_fields, _crossed),
     Kind("global", GlobalExposure, _global_fields, _global),
     Kind("carryover", CarryoverExposure, _carryover_fields, _carryover),
+    Kind("of_treatments", OfTreatments, _staged_fields, _staged),
     Kind("function", CustomExposure, _custom_fields, _custom),
 )
