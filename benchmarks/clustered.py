@@ -37,7 +37,7 @@ def analysis(kind, n, estimator="hajek"):
     A = problem.covariance
     true = A.diagonal().sum() + 2 * A[np.arange(n), n + np.arange(n)].sum()
     ratios = [each.matrix.diagonal().sum() / true for each in (bound, optvb.aronow_samii(problem))]
-    return took, bound.certificate.solver, bound.certificate.gap, ratios
+    return took, bound.certificate.solver or bound.display_name, bound.certificate.gap, ratios
 
 
 def main(sizes):
@@ -49,7 +49,7 @@ def main(sizes):
         rows += [("spatial", 100_000, "adjusted"), ("communities", 20_000, "hajek")]
     for kind, n, estimator in rows:
         (took, solver, gap, ratios), peak = in_fresh_process(analysis, kind, n, estimator)
-        cells = f"{took:.0f} s", f"{peak / 1e9:.2f} GB", solver, f"{gap:.2g}"
+        cells = f"{took:.0f} s", f"{peak / 1e9:.2f} GB", solver, "" if gap is None else f"{gap:.2g}"
         print_row([kind, f"{n:,}", estimator, *cells, *(f"{ratio:.2f}" for ratio in ratios)])
 
 

@@ -18,7 +18,7 @@ from optvb.solvers.solution import Solution
 
 _SOLID = 30
 """With more unobservable pairs than this for each outcome, a cluster's pairs form a solid block.
-Patches cut it into tiles that each need slack of their own. `benchmarks.clusters` compares them."""
+Patches cut it into tiles that each need slack of their own: see `benchmarks.closed_form`."""
 _TIED = 1e-9
 
 

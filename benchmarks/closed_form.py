@@ -1,4 +1,4 @@
-"""The closed form for clustered networks: `python -m benchmarks.clusters [PART ...]`.
+"""The closed form for clustered networks: `python -m benchmarks.closed_form [PART ...]`.
 
 | part | measures |
 | --- | --- |
@@ -29,14 +29,14 @@ from optvb.bounds.overlaps import closed_form_bound, pairs_per_outcome
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data" / "lastfm_asia"
 LASTFM = Path(os.environ.get("OPTVB_LASTFM", SHARED))
 CLUSTERINGS = ("Louvain", "graph clusters")
-DRAWS = int(os.environ.get("OPTVB_DRAWS", 400))
+DRAWS = 200
 
 
 def network():
     edges = pd.read_csv(LASTFM / "edges.csv")
     graph = nx.empty_graph(edges["source"].max() + 1)
     graph.add_edges_from(edges.itertuples(index=False))
-    return edges, graph
+    return graph
 
 
 def clustering(graph, name):
@@ -92,7 +92,7 @@ def analyse(clusters, estimator):
 
 
 def lastfm():
-    _, graph = network()
+    graph = network()
     for name in CLUSTERINGS:
         clusters = clustering(graph, name)
         problem = problem_for(clusters, designs.GlobalExposure(graph))
@@ -126,20 +126,18 @@ def populations(graph, clusters):
 
 
 def coverage():
-    _, graph = network()
+    graph = network()
     clusters = clustering(graph, "graph clusters")
     exposure = designs.GlobalExposure(graph)
-    assignments = independent(clusters).sample(DRAWS, rng=1)
     for estimator in ("hajek", "adjusted"):
         bound = optvb.optimize(problem_for(clusters, exposure, estimator=estimator))
         for name, (treated, control) in populations(graph, clusters).items():
-            effect = (treated - control)[bound.problem.units].mean()
-            results = [bound.estimate(np.where(z, treated, control), z) for z in assignments]
-            lower, upper = np.transpose([result.conf_int() for result in results])
+            outcomes = {"treated": treated, "control": control}
+            table = optvb.simulate(outcomes, bound, draws=DRAWS, rng=1, n_jobs=1)
+            row = table.iloc[0]
             print(
-                f"{estimator}, {name}: covers {np.mean((lower <= effect) & (effect <= upper)):.1%}"
-                f", std. deviation {np.std([result.estimate for result in results]):.3f}, "
-                f"mean std. error {np.mean([result.std_error for result in results]):.3f}",
+                f"{estimator}, {name}: covers {row['coverage']:.1%} ± {row['coverage_se']:.1%}, "
+                f"variance {row['variance']:.4f}, mean estimate of it {row['mean_variance']:.4f}",
                 flush=True,
             )
 
