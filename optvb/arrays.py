@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from designs.design import Design
-from designs.errors import InputError, counted, listing, show
+from designs.errors import InputError, concerning, counted, listing, show
 from designs.exposures.mappings import exposure_for
 from designs.frames import as_named_columns
 from designs.inputs import as_choice, as_floats
@@ -21,7 +21,6 @@ from optvb.analysis.review import review_arrays
 from optvb.analysis.run import carry_out
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Objective
-from optvb.errors import concerning
 from optvb.estimators.estimand import as_contrast, in_words
 from optvb.tabular.report import ADJUSTMENTS, AnalysisReport, Effects, findings_of
 

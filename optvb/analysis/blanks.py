@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Bools, Ints
-from designs.errors import InputError, counted, listing
+from designs.errors import InputError, counted, listing, warn
 from designs.exposures.mappings import exposure_for
 from designs.messages import option
 from optvb.advice.values import ATTRITION, Column, require_recorded
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis
 from optvb.analysis.review import named_columns
-from optvb.errors import warn
 from optvb.estimators.estimand import as_contrast, as_mask
 from optvb.estimators.linear import as_estimator
 from optvb.problem.problem import Problem

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Bools, Floats
-from designs.errors import InputError, counted
+from designs.errors import InputError, concerning, counted
 from designs.messages import option
 from designs.precision import warn_if_rounded
 from optvb.analysis.recipe import NamedQuestion
-from optvb.errors import concerning
 
 _MOST_SUBGROUPS = 200
 _LARGEST = 1e100

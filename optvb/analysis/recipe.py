@@ -10,7 +10,7 @@ import pandas as pd
 
 from designs.arrays import Bools, Floats, Ints, Seed
 from designs.design import Design
-from designs.errors import InputError
+from designs.errors import InputError, collected_advice
 from designs.exposures.mappings import Exposure, exposure_for
 from designs.inputs import as_choice
 from designs.messages import option
@@ -19,7 +19,6 @@ from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Frobenius, Objective, Operator, Trace
 from optvb.bounds.optimize import optimize
 from optvb.bounds.reduction import BoundRequest
-from optvb.errors import collected_advice
 from optvb.estimators.estimand import as_mask, in_words
 from optvb.inference.result import as_confidence_level
 from optvb.problem.problem import Problem

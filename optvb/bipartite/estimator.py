@@ -11,7 +11,7 @@ import pandas as pd
 
 from designs.arrays import Bools, Floats, Seed
 from designs.design import Design
-from designs.errors import InputError, counted
+from designs.errors import InputError, concerning, counted
 from designs.inputs import as_choice, unit_names
 from designs.messages import option
 from designs.progress import progress_bar
@@ -32,7 +32,6 @@ from optvb.bipartite.moments import (
 )
 from optvb.bipartite.plain import plain_erl
 from optvb.bipartite.result import ErlCertificate, ErlResult
-from optvb.errors import concerning
 from optvb.estimators.basis import Basis
 from optvb.estimators.estimand import Estimand
 from optvb.inference.estimate import Uncertainty, combination, uncertainty

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from designs.errors import counted
+from designs.errors import counted, warn
 from optvb.advice.bound import BOUND
 from optvb.bounds.bound import Bound, require_problem
 from optvb.bounds.components import Components
@@ -26,7 +26,6 @@ from optvb.bounds.patches import Patches
 from optvb.bounds.plan import Joint
 from optvb.bounds.reduced import BySymmetry
 from optvb.bounds.reduction import BoundRequest, Reduction, first_reduction
-from optvb.errors import warn
 from optvb.matrices import ComponentMatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.monitor import Monitor, monitored

@@ -9,12 +9,11 @@ import pandas as pd
 
 from designs.arrays import Floats, Ints
 from designs.covariates import Covariates, as_table
-from designs.errors import InputError, counted, listing, show
+from designs.errors import InputError, counted, listing, show, warn
 from designs.inputs import labels_of, match_labels
 from designs.known import Columns
 from designs.memory import require_memory
 from designs.messages import option
-from optvb.errors import warn
 from optvb.estimators.estimand import Estimand
 
 _COLLINEAR = 1e-7

@@ -13,12 +13,11 @@ import networkx as nx
 import numpy as np
 
 import designs
-from designs.errors import InputError, listing
+from designs.errors import InputError, listing, warn
 from designs.inputs import as_choice, as_count, as_positive
 from designs.sweep import FEWEST_DRAWS
 from optvb.admissibility import catalogue
 from optvb.catalogue import DESIGNS, EXPOSURES
-from optvb.errors import warn
 from optvb.estimators.estimand import as_contrast
 from optvb.estimators.linear import as_estimator
 from optvb.io.decoding import decode, read_bytes

@@ -15,12 +15,11 @@ import pandas as pd
 from scipy import sparse
 
 from designs.arrays import Floats, Ints
-from designs.errors import InputError, counted, listing, show
+from designs.errors import InputError, counted, listing, show, warn
 from designs.inputs import as_column, as_floats, joint_codes, unit_names
 from designs.messages import option
 from designs.timeline import Timeline
 from optvb.display.numbers import plain
-from optvb.errors import warn
 from optvb.planning.correlations import (
     Decaying,
     Diffused,

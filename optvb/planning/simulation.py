@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Floats, Ints, Seed
-from designs.errors import InputError, listing, show
+from designs.errors import InputError, collected_advice, concerning, listing, show, warn
 from designs.frames import as_named_columns, is_foreign, is_frame
 from designs.inputs import as_choice, as_column, as_draws, as_floats, labels_of
 from designs.messages import option
@@ -21,7 +21,6 @@ from optvb.bounds.bound import Bound
 from optvb.bounds.classical import aronow_samii
 from optvb.bounds.neyman import neyman
 from optvb.bounds.objectives import Objective
-from optvb.errors import collected_advice, concerning, warn
 from optvb.estimators.linear import as_estimator
 from optvb.inference.observation import observe
 from optvb.planning.trials import Trials, performance

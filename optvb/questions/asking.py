@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from designs.arrays import Bools, Floats
-from designs.errors import InputError
+from designs.errors import InputError, concerning
 from designs.messages import option
 from optvb.advice.adjusted import ADJUSTED
 from optvb.advice.data import OBSERVED
@@ -24,7 +24,6 @@ from optvb.advice.hints import hint_to_adjust
 from optvb.advice.result import RESULT
 from optvb.advice.values import DIVISOR, OUTCOME, Column
 from optvb.certificate import Certificate
-from optvb.errors import concerning
 from optvb.inference.estimate import Linearized, Uncertainty, uncertainty
 from optvb.inference.limits import Limits, Wald, of_sum
 from optvb.inference.observation import Observation

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from designs.covariates import Covariates
-from designs.errors import InputError, counted, listing
+from designs.errors import InputError, counted, listing, warn
 from designs.inputs import unit_names
 from designs.messages import option
-from optvb.errors import warn
 from optvb.io.edges import read_end
 from optvb.io.record import DesignRecord
 from optvb.io.table import Table

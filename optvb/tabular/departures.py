@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from designs.bipartite.weights import Weights
-from designs.errors import counted, listing, show
+from designs.errors import collected_advice, counted, listing, show
 from designs.exposures.mappings import exposure_for
 from optvb.analysis.recipe import OBJECTIVES, Analysis
-from optvb.errors import collected_advice
 from optvb.estimators.estimand import as_contrast, in_words
 from optvb.io.saved.archive import Archive
 from optvb.io.saved.exposures import exposure_fields

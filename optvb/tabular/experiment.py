@@ -13,10 +13,9 @@ import pandas as pd
 import designs
 from designs.arrays import Ints
 from designs.design import Design
-from designs.errors import InputError, counted, listing, show
+from designs.errors import InputError, counted, listing, show, warn
 from designs.inputs import Groups
 from designs.messages import option
-from optvb.errors import warn
 from optvb.io.columns import Arms, find_arms, match_ids, read_arms, read_ids, starts_with_control
 from optvb.io.record import DesignRecord
 from optvb.io.spelling import fold

@@ -9,12 +9,11 @@ import pandas as pd
 
 import designs
 from designs.arrays import Bools, Ints
-from designs.errors import InputError, listing
+from designs.errors import InputError, listing, warn
 from designs.exposures.mappings import OwnArm
 from designs.inputs import Groups
 from designs.messages import option
 from optvb.analysis.recipe import Analysis
-from optvb.errors import warn
 from optvb.io.columns import Arms
 
 _MOST_ARMS = 64

@@ -8,10 +8,9 @@ from scipy import sparse
 import designs
 from designs.arrays import Ints, one_hot
 from designs.design import Design
-from designs.errors import counted
+from designs.errors import collected_advice, counted, warn
 from designs.inputs import Groups
 from optvb.display.shell import quoted
-from optvb.errors import collected_advice, warn
 from optvb.io.edges import read_network
 from optvb.tabular import sources
 from optvb.tabular.options import READING, TableRequest

@@ -10,10 +10,9 @@ import pandas as pd
 import designs
 from designs.arrays import Ints
 from designs.design import Design
-from designs.errors import InputError
+from designs.errors import InputError, warn
 from designs.messages import option
 from optvb.catalogue import DESIGNS
-from optvb.errors import warn
 from optvb.io.edges import read_network, read_weights
 from optvb.tabular import periods, sources
 from optvb.tabular.options import TableRequest

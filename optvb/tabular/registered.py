@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Bools
-from designs.errors import InputError, counted, listing
+from designs.errors import InputError, collected_advice, counted, listing, warn
 from designs.exposures.mappings import exposure_for
 from designs.inputs import joint_codes
 from optvb.analysis.recipe import Analysis
-from optvb.errors import collected_advice, warn
 from optvb.io.columns import match_ids
 from optvb.io.edges import read_weights
 from optvb.io.registration import Registration

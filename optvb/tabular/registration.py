@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from designs.errors import InputError, counted
+from designs.errors import InputError, counted, warn
 from designs.messages import option
 from optvb.advice.assignment.facts import Facts
 from optvb.analysis.recipe import Analysis
 from optvb.bounds.bound import Bound, load_bound
-from optvb.errors import warn
 from optvb.io.record import design_fingerprint
 from optvb.io.saved.bounds import with_notes
 from optvb.io.table import Table

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Ints
-from designs.errors import InputError
+from designs.errors import InputError, collected_advice
 from designs.inputs import match_labels
 from optvb.advice.assignment import review
 from optvb.advice.assignment.facts import Facts, LazyColumn
-from optvb.errors import collected_advice
 from optvb.io.spelling import fold
 from optvb.io.table import Table
 from optvb.tabular import sources

@@ -9,10 +9,9 @@ import pandas as pd
 
 from designs.arrays import Floats
 from designs.covariates import Covariates
-from designs.errors import InputError, counted, listing
+from designs.errors import InputError, collected_advice, counted, listing
 from designs.inputs import Groups, joint_codes
 from designs.messages import option
-from optvb.errors import collected_advice
 from optvb.estimators.missing import fill_missing
 from optvb.io.columns import read_covariates
 from optvb.io.edges import ENDS, as_edges

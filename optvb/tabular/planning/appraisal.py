@@ -16,14 +16,13 @@ import pandas as pd
 
 from designs.arrays import Ints
 from designs.design import Design
-from designs.errors import InputError
+from designs.errors import InputError, collected_advice, warn
 from designs.exposures.mappings import exposure_for
 from designs.known import Columns
 from designs.messages import Message, option
 from designs.progress import progress_bar
 from optvb.analysis.recipe import Analysis
 from optvb.bounds.quick import is_quick_to_optimize, quick_bound
-from optvb.errors import collected_advice, warn
 from optvb.inference.estimate import FEW_DF
 from optvb.planning.covariance import WorkingCovariance
 from optvb.planning.forecast import Forecast, forecast, standard_deviation
