@@ -196,12 +196,14 @@ def review_question(
     data: Observation,
     columns: Mapping[str, Column],
     covered: Bools,
+    seen: Bools,
     subgroups: Mapping[str, Bools] | None,
 ) -> None:
-    """Judge the columns of a question, by their options. Each has a value for all n units."""
+    """Judge the columns of a question, by their options. Each has a value for all n units.
+
+    `seen` has those of the `covered` units that got a contrasted exposure.
+    """
     used = covered[data.units]
-    seen = np.zeros_like(covered)
-    seen[data.units[used]] = True
     if take_up := columns.get("take_up"):
         TAKE_UP.review(take_up.among(data.units[used]), data, used)
     if weight := columns.get("unit_weight"):

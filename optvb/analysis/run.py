@@ -128,5 +128,5 @@ def check(
         measure = Measure(**data.checked(asked, covered, seen), control=control)
         require_answerable(problem, measure)
         subgroups = data.subgroups(asked, covered) if asked.by else None
-        review_question(observation, named_columns(asked, data), covered, subgroups)
+        review_question(observation, named_columns(asked, data), covered, seen, subgroups)
     return observation, Question(measure, covered, subgroups, analysis.problem_for)

@@ -1,5 +1,6 @@
 """From a table of outcomes and a request to findings."""
 
+import math
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -7,7 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from designs.arrays import Floats, Ints
+from designs.errors import InputError
+from designs.inputs import Groups, joint_codes
 from designs.messages import option
+from optvb.admissibility.estimates import cr2_with_df
 from optvb.analysis.blanks import with_attrition
 from optvb.analysis.measurements import Measurements
 from optvb.analysis.recipe import Analysis
@@ -15,7 +20,8 @@ from optvb.analysis.review import facts_of
 from optvb.analysis.run import carry_out
 from optvb.bounds.classical import aronow_samii
 from optvb.errors import collected_advice, concerning, warn
-from optvb.inference.result import Answer
+from optvb.inference.observation import Observation, observe
+from optvb.inference.result import Answer, Result
 from optvb.io.table import Table
 from optvb.problem.problem import Problem
 from optvb.tabular import bipartite, frequency, mappings, options, recipes, sources
@@ -26,7 +32,6 @@ from optvb.tabular.options import TableRequest
 from optvb.tabular.registration import arms_of, load_with_data
 from optvb.tabular.report import AnalysisReport, ReportedEstimate, findings_of
 from optvb.tabular.review import review_table
-from optvb.tabular.rivals import cluster_rival
 from optvb.tabular.values import Held
 
 _ASKING = [*options.ESTIMAND.names, *options.COVARIATES.names, *options.BOUNDING.names]
@@ -168,4 +173,56 @@ def _with_rivals(
         # The table shows the degrees of freedom, and advice on the data has been given already.
         if message.kind in ("negative_variance", "zero_variance", "level_dominates"):
             warn("For the Aronow–Samii bound: " + message, kind=message.kind)
-    return replace(finding, baseline=baseline, rival=cluster_rival(problem, *observations, result))
+    return replace(finding, baseline=baseline, rival=_cluster_rival(problem, *observations, result))
+
+
+def _cluster_rival(problem: Problem, y: Floats, z: Ints, like: Result) -> Result | None:
+    """The interval that an analyst of clusters would report: CR2, or its counterpart in blocks.
+
+    It is None without clusters, or where it does not exist. The answer's `bound` names the variance
+    estimator. Its certificate is not its own.
+    """
+    experiment = problem.experiment
+    if experiment.clusters is None or experiment.exposure.interferes:
+        return None
+    basis = getattr(experiment.estimator, "basis", None)
+    if experiment.design.blocks is not None and basis is None:
+        figures = _by_block(observe(problem, y, z, problem.covariance))
+    else:
+        try:
+            figures = "CR2", like.estimate, *cr2_with_df(problem, y, z)
+        except InputError:
+            figures = None
+    if figures is None:
+        return None
+    name, effect, variance, df = figures
+    error = math.sqrt(variance)
+    return replace(
+        like, bound=name, estimate=effect, variance=variance, std_error=error, df=df, limits=None
+    )
+
+
+def _by_block(data: Observation) -> tuple[str, float, float, float] | None:
+    """The blocks' differences in means, weighted by size, as R's estimatr analyses them."""
+    experiment = data.experiment
+    assert experiment.clusters is not None
+    coefficients = experiment.estimand.coefficients
+    everyone = Groups.parse(experiment.design.blocks, "blocks").codes
+    used, sizes = np.unique(everyone[experiment.estimand.units], return_counts=True)
+    cells = np.searchsorted(used, everyone[data.units]) * len(coefficients) + data.blocks
+    counts = np.bincount(cells, minlength=len(used) * len(coefficients))
+    if not counts.all():
+        return None
+    means = np.bincount(cells, data.outcomes) / counts
+    parts = sizes / sizes.sum() * (means.reshape(len(used), -1) @ coefficients)
+
+    clusters = joint_codes(experiment.clusters[data.units])
+    leverage = np.bincount(clusters)[clusters] / counts[cells]
+    if leverage.max() < 1:
+        weights = np.outer(sizes / sizes.sum(), coefficients).ravel() / counts
+        terms = weights[cells] * (data.outcomes - means[cells]) / np.sqrt(1 - leverage)
+        scores = np.bincount(clusters, terms)
+        return "CR2 by block", parts.sum(), float(scores @ scores), float(len(scores) - len(counts))
+    if len(parts) < 2:
+        return None
+    return "Imai–King–Nall", parts.sum(), len(parts) * parts.var(ddof=1), len(parts) - 1.0

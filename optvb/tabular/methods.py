@@ -28,9 +28,7 @@ DESIGN_OPTIONS = [name for entry in DESIGNS.values() for name in (entry.options 
 def design_for(request: TableRequest, subjects: Subjects) -> Design:
     """The design that the options name or imply."""
     name = request.method or implied_method(request)
-    taken = str(DESIGNS[name].options).split()
-    if "base" in DESIGNS[name].takes:
-        taken += str(DESIGNS[implied_method(request)].options).split()
+    taken = options_taken(request, name)
     unused = (each for each in DESIGN_OPTIONS if each not in taken)
     request.refuse(unused, f"the {name} design does not use it")
     if "length" not in taken and request.carryover is None and request.method:
@@ -38,6 +36,12 @@ def design_for(request: TableRequest, subjects: Subjects) -> Design:
     if isinstance(request.p, str) and name not in ("bernoulli", "rerandomized"):
         raise InputError(f"The {name} design needs a number for {option('p')}, not a column.")
     return _built(request, name, subjects)
+
+
+def options_taken(request: TableRequest, name: str) -> list[str]:
+    """The options of a design, with those of its base if it restricts one."""
+    names = [name, implied_method(request)] if "base" in DESIGNS[name].takes else [name]
+    return [each for name in names for each in str(DESIGNS[name].options).split()]
 
 
 def implied_method(request: TableRequest) -> str:

@@ -104,10 +104,7 @@ def _narrowed(request: TableRequest, offered: list[Options]) -> list[TableReques
         said |= {"shares"}  # the designs that take shares are those that can have more arms
     found = {}
     for options in offered:
-        entry = DESIGNS[options["method"]]
-        taken = str(entry.options).split()
-        if "base" in entry.takes:
-            taken += str(DESIGNS[methods.implied_method(request)].options).split()
+        taken = methods.options_taken(request, options["method"])
         if request.method in (None, options["method"]) and said <= set(taken):
             candidate = with_options(request, options)
             found[name_of(candidate)] = candidate
