@@ -70,10 +70,6 @@ class CarryoverExposure(GlobalExposure):
         self.labels = labels
         self.timeline = timeline
 
-    @property
-    def saved_options(self) -> dict[str, Any]:
-        return {"lags": self.lags}
-
     def known_covariates(self) -> Known:
         return self.timeline.known()
 

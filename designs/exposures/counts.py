@@ -45,10 +45,6 @@ class _BinnedExposure(RuleExposure):
     def _thresholds(self, degrees: Ints) -> Ints:
         """Cuts by degrees: the fewest treated neighbours that reach the cut."""
 
-    @property
-    def saved_options(self) -> dict[str, Any]:
-        return {"cuts": self.cuts, "own": self.own, "treated": self.treated}
-
     def rules_for(self, arms: int, degrees: Ints) -> Rules:
         chosen = self.treated or (1,)
         treated = np.isin(np.arange(max(arms, max(chosen) + 1)), chosen)

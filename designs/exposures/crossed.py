@@ -80,10 +80,6 @@ class CrossedExposure(RuleExposure):
         self._table = Rules(level, own, space.tallies, low[:, k:, None], high[:, k:, None])
         super().__init__(graph)
 
-    @property
-    def saved_options(self) -> dict[str, Any]:
-        return {"arms": self.arms, "rules": self.rules}
-
     def rules_for(self, arms: int, degrees: Ints) -> Rules:
         return self._table
 

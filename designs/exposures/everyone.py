@@ -59,10 +59,6 @@ class GlobalExposure(RuleExposure):
         self.summary = f"own treatment, shared by {share} of a unit's neighbours"
         super().__init__(graph)
 
-    @property
-    def saved_options(self) -> dict[str, Any]:
-        return {"threshold": self.threshold}
-
     def rules_for(self, arms: int, degrees: Ints) -> Rules:
         needed = fewest_reaching(self.threshold, degrees)
         spare = degrees - needed

@@ -55,10 +55,6 @@ class NeighborExposure(NetworkExposure):
         self.levels = _LEVELS[levels]
         super().__init__(graph)
 
-    @property
-    def saved_options(self) -> dict[str, Any]:
-        return {"levels": len(self.levels)}
-
     def level_codes(self, assignments: Ints) -> Ints:
         self.require_fit(assignments.shape[1], int(assignments.max(initial=0)) + 1, "assignment")
         reached = (self.adjacency @ assignments.T.astype(np.float32)).T > 0

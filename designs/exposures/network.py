@@ -32,11 +32,6 @@ class NetworkExposure(Exposure):
         self._from_edges = is_edge_table(table)
         self.adjacency, self.labels = as_adjacency(table if self._from_edges else graph)
 
-    @property
-    @abstractmethod
-    def saved_options(self) -> dict[str, Any]:
-        """Plain values, fit for JSON, such that `type(self)(graph, **options)` is this mapping."""
-
     @abstractmethod
     def require_arms(self, arms: int, other: str) -> None:
         """Refuse a "design" with this many arms, or an "assignment" with at least this many."""

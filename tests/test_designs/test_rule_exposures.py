@@ -1,6 +1,5 @@
 """Count, share and crossed exposures, against their definitions and full enumeration."""
 
-import json
 from fractions import Fraction
 from itertools import product
 
@@ -254,12 +253,9 @@ def test_slow_counting_is_done_only_on_request():
 @pytest.mark.parametrize(
     "build", [*MAPPINGS.values(), lambda graph, arms: designs.NeighborExposure(graph, levels=4)]
 )
-def test_plain_values_rebuild_a_mapping(build):
-    exposure, z = build(crowded(8), 2), designs.Bernoulli(8).sample(50, rng=0)
-    rebuilt = type(exposure)(exposure.adjacency, **json.loads(json.dumps(exposure.saved_options)))
-    assert rebuilt.levels == exposure.levels
-    assert repr(exposure.levels[-1]) in repr(rebuilt)
-    assert np.array_equal(rebuilt(z), exposure(z))
+def test_a_mapping_shows_its_levels(build):
+    exposure = build(crowded(8), 2)
+    assert repr(exposure.levels[-1]) in repr(exposure)
 
 
 def test_a_labelled_graph_follows_the_design():
