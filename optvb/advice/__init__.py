@@ -7,7 +7,6 @@ of its warning, under the stage at which it runs:
     bound.py     BOUND               when a bound is made
     assignment/                      once for each analysis: is the assignment typical?
     data.py      OBSERVED            once for each set of data, whatever is asked of it
-    adjusted.py  ADJUSTED            the same, where the estimator is "adjusted"
     values.py    OUTCOME, WEIGHT...  for each column that is used, by its role
     fit.py       FIT                 for each working model that is fitted
     result.py    RESULT              for each estimate, so for each subgroup

@@ -17,7 +17,6 @@ import numpy as np
 from designs.arrays import Bools, Floats
 from designs.errors import InputError, concerning
 from designs.messages import option
-from optvb.advice.adjusted import ADJUSTED
 from optvb.advice.data import OBSERVED
 from optvb.advice.fit import FIT
 from optvb.advice.hints import hint_to_adjust
@@ -79,7 +78,6 @@ def answers(
     if not question.is_plain:
         require_answerable(data.problem, question.measure)
     OBSERVED.review(data)
-    ADJUSTED.review(data)
     OUTCOME.review(Column("outcome", data.name, data.outcomes))
     inquiry = _Inquiry(bound, data, bound.quadratic_form(data.observed), question, confidence_level)
     if question.subgroups is None:
