@@ -10,8 +10,7 @@ from designs.balancing.allocation import KernelAllocation
 from designs.inputs import as_draws
 from designs.progress import progress_bar
 from designs.workers import Workers
-from optvb.design_tests.data import as_data
-from optvb.design_tests.significance import Significance, as_hypothesis, tail
+from optvb.design_tests.significance import Significance, as_data, as_hypothesis, tail
 from optvb.errors import InputError
 
 _DRAWS_PER_JOB = 20

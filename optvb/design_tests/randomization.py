@@ -11,8 +11,7 @@ from designs.balancing.outcomes import arm_means, arm_weights, as_two_arms
 from designs.design import Design
 from designs.inputs import as_floats
 from designs.sweep import Sweep
-from optvb.design_tests.data import as_data
-from optvb.design_tests.significance import Significance, as_hypothesis, tail
+from optvb.design_tests.significance import Significance, as_data, as_hypothesis, tail
 from optvb.errors import EmptyExposureError, InputError, warn
 
 

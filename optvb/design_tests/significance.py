@@ -1,4 +1,4 @@
-"""What the tests of a sharp null hypothesis share."""
+"""What the analyses of a particular design share: their data, and a test of a sharp null."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Floats
-from designs.inputs import as_choice
+from designs.arrays import Floats, Ints
+from designs.balancing.outcomes import as_outcome
+from designs.design import Design
+from designs.inputs import as_choice, labels_of, shared_labels
+from optvb.advice.assignment import review_design
+from optvb.advice.values import OUTCOME, Column
 from optvb.display.card import Card
 from optvb.display.export import Exportable
 from optvb.errors import InputError
@@ -69,3 +73,17 @@ def tail(
     if chances is None:
         return float((1 + extreme.sum()) / (1 + len(others)))
     return float(chances[extreme].sum() / chances.sum())
+
+
+def as_data(outcome: Any, assignment: Any, design: Design) -> tuple[Floats, Ints, str]:
+    """The outcomes and the assignment, checked against the design, and the outcome's name."""
+    if not isinstance(design, Design):
+        raise TypeError("design must be the design that was used, such as designs.Complete(n, m).")
+    if (labels := design.labels) is None:
+        labels = shared_labels(outcome=labels_of(outcome), assignment=labels_of(assignment))
+    name = outcome.name if isinstance(outcome, pd.Series) else None
+    y, z = as_outcome(outcome, design.n, labels), design.check(assignment)
+    column = Column("outcome", "outcome" if name is None else str(name), y)
+    OUTCOME.review(column)
+    review_design(design, z, outcome, assignment)
+    return y, z, column.name

@@ -16,7 +16,7 @@ from designs.arrays import Floats, Ints
 from designs.balancing.walk import GSW, SMALLEST_PHI
 from designs.design import Design
 from optvb.certificate import Certificate
-from optvb.design_tests.data import as_data
+from optvb.design_tests.significance import as_data
 from optvb.errors import InputError, warn
 from optvb.inference.result import Result, as_confidence_level
 
