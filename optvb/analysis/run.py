@@ -124,9 +124,18 @@ def check(
             return observation, Question()
         seen = np.zeros_like(covered)
         seen[observation.units] = covered[observation.units]
-        control = analysis.control_weights(problem) if asked.relative else None
-        measure = Measure(**data.checked(asked, covered, seen), control=control)
-        require_answerable(problem, measure)
-        subgroups = data.subgroups(asked, covered) if asked.by else None
-        review_question(observation, named_columns(asked, data), covered, seen, subgroups)
-    return observation, Question(measure, covered, subgroups, analysis.problem_for)
+        question = question_of(analysis, problem, data, covered, seen)
+        review_question(observation, named_columns(asked, data), covered, seen, question.subgroups)
+    return observation, question
+
+
+def question_of(
+    analysis: Analysis, problem: Problem, data: Measurements, covered: Bools, seen: Bools
+) -> Question:
+    """The question about the `covered` units, whose outcomes are needed where they are `seen`."""
+    asked = analysis.question
+    control = analysis.control_weights(problem) if asked.relative else None
+    measure = Measure(**data.checked(asked, covered, seen), control=control)
+    require_answerable(problem, measure)
+    subgroups = data.subgroups(asked, covered) if asked.by else None
+    return Question(measure, covered, subgroups, analysis.problem_for)

@@ -26,7 +26,9 @@ def run(request: TableRequest) -> str:
     path = request.out or named_after(request.units, ".bound")
     require_new(request, path)
     bound, setting, analysis = choose_bound(request)
-    is_refittable = bound.problem.provenance.linearized or not bound.problem.experiment.linearizes
+    is_refittable = (
+        bound.problem.provenance.linearized or not bound.problem.experiment.estimator.has_residuals
+    )
     with all_or_nothing():
         bound.save(path)
         setting = replace(setting, fingerprint=bound.fingerprint)

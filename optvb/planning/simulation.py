@@ -17,6 +17,7 @@ from designs.messages import option
 from designs.sweep import FEWEST_DRAWS, Sweep
 from optvb.analysis.keywords import COLUMNS, as_analysis, as_measurements
 from optvb.analysis.recipe import OBJECTIVES, Analysis, NamedQuestion
+from optvb.analysis.run import question_of
 from optvb.bounds.bound import Bound
 from optvb.bounds.classical import aronow_samii
 from optvb.bounds.neyman import neyman
@@ -26,8 +27,7 @@ from optvb.inference.observation import observe
 from optvb.planning.trials import Trials, performance
 from optvb.problem.experiment import Experiment
 from optvb.problem.problem import Problem
-from optvb.questions.asking import Question, answers, compared, difference_label, require_answerable
-from optvb.questions.measure import Measure
+from optvb.questions.asking import Question, answers, compared, difference_label
 
 _BOUNDS: dict[str, Any] = {**OBJECTIVES, "aronow_samii": aronow_samii, "neyman": neyman}
 _OWN = ("estimators", "bounds", "covariance_draws")
@@ -202,17 +202,15 @@ class _QuestionTrials:
     def of(
         cls, analysis: Analysis, problem: Problem, bound: Bound, theta: Floats, options: Any
     ) -> "_QuestionTrials":
-        asked = analysis.question
         covered = np.asarray(problem.units)
         data = as_measurements(analysis, {}, None, options)
-        control = analysis.control_weights(problem) if asked.relative else None
-        measure = Measure(**data.checked(asked, covered, covered), control=control)
-        require_answerable(problem, measure)
-        subgroups = data.subgroups(asked, covered) if asked.by else None
+        question = question_of(analysis, problem, data, covered, covered)
         # A model is fitted within each subgroup, and its problem serves every draw.
-        fitted = (subgroups or {}).values() if problem.experiment.estimator.fits_model else ()
+        fitted = (
+            (question.subgroups or {}).values() if problem.experiment.estimator.fits_model else ()
+        )
         own = {units.tobytes(): analysis.problem_for(units) for units in fitted}
-        question = Question(measure, covered, subgroups, lambda units: own[units.tobytes()])
+        question = replace(question, narrowing=lambda units: own[units.tobytes()])
         theta = theta.reshape(-1, covered.sum())
         return cls(problem, bound, theta, question, analysis.confidence_level)
 

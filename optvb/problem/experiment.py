@@ -28,10 +28,6 @@ class Experiment:
     mask_labels: pd.Index | None
     """The labels of `units` or `covariates`, which data must share if nothing else has any."""
 
-    @property
-    def linearizes(self) -> bool:
-        return self.estimator.has_residuals
-
     @cached_property
     def clusters(self) -> Ints | None:
         """For each of the n units, the coarsest group that is always assigned together."""
