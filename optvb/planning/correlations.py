@@ -151,7 +151,7 @@ class Decaying(Correlation):
         return solveh_banded(self._inverse, self._members.T @ right)[self._places]
 
 
-class Explained(Correlation):
+class FromCovariates(Correlation):
     """XXᵀ: that of a combination of covariates X, with no direction preferred."""
 
     def __init__(self, covariates: Floats) -> None:

@@ -23,7 +23,7 @@ from optvb.display.numbers import plain
 from optvb.planning.correlations import (
     Decaying,
     Diffused,
-    Explained,
+    FromCovariates,
     Mixture,
     Neighbours,
     ObservedForm,
@@ -159,7 +159,7 @@ class WorkingCovariance:
         mixture = [((1 - r2) * share, part) for share, part in mixture if share]
         independent = 1 - r2 - sum(share for share, _ in mixture)
         if r2 and covariates is not None and np.ptp(covariates, axis=0).any():
-            mixture.append((r2, Explained(covariates)))
+            mixture.append((r2, FromCovariates(covariates)))
         return cls(ties, float(sd), float(correlation), float(r2), mean, independent, mixture)
 
     def variances(self, weights: Floats) -> Floats:
