@@ -7,14 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from designs.covariates import Covariates
 from designs.errors import InputError, counted, listing, warn
 from designs.inputs import unit_names
 from designs.messages import option
 from optvb.io.edges import read_end
 from optvb.io.record import DesignRecord
-from optvb.io.table import Table
-from optvb.tabular import options, periods, sources
+from optvb.tabular import options, sources
 from optvb.tabular.experiment import DECLARING, planned
 from optvb.tabular.global_reach import review_global_reach
 from optvb.tabular.options import TableRequest
@@ -90,10 +88,10 @@ def _again(request: TableRequest, path: Path) -> tuple[DesignRecord, str, pd.Dat
     if request.units:
         request = replace(request, id=request.id_column(record.id_column))
         units = sources.open_units(request)
-        ids = periods.matched_ids(
+        ids = sources.matched_ids(
             request, units, request.id, design.labels, str(path), design.structure.timeline
         )
-        covariates = _covariates(request, units, ids)
+        covariates = sources.complete_covariates(request, units, ids)
     else:
         request.refuse(options.COVARIATES.names, "there is no file of UNITS")
     if request.seed is not None:
@@ -114,7 +112,7 @@ def _subjects(request: TableRequest) -> Subjects:
         return Subjects(read_end(edges, "target")[1], edges=edges)
     units = sources.open_units(request)
     if "id" in request.given or request.edges or request.period or units.has(request.id):
-        ids = periods.ids_of(request, units)
+        ids = sources.ids_of(request, units)
     else:
         warn(
             f"{units.place} has no column 'id', so its units get the ids 1, 2, ... from the top. "
@@ -122,13 +120,10 @@ def _subjects(request: TableRequest) -> Subjects:
             kind="no_ids",
         )
         ids = pd.RangeIndex(1, len(units.rows) + 1).astype(str)
-    return replace(Subjects.read(request, units, ids), covariates=_covariates(request, units, ids))
-
-
-def _covariates(request: TableRequest, units: Table, ids: pd.Index) -> pd.DataFrame | None:
-    if (found := sources.covariates(request, units, ids)) is not None:
-        Covariates.parse(found, remedy=f"Fill it in, or give {option('fill_missing', True)}.")
-    return found
+    return replace(
+        Subjects.read(request, units, ids),
+        covariates=sources.complete_covariates(request, units, ids),
+    )
 
 
 def _review(record: DesignRecord, *, is_new: bool) -> None:

@@ -20,7 +20,7 @@ from optvb.io.columns import Arms, find_arms, match_ids, read_arms, read_ids, st
 from optvb.io.record import DesignRecord
 from optvb.io.spelling import fold
 from optvb.io.table import Table
-from optvb.tabular import methods, periods, sources
+from optvb.tabular import methods, sources
 from optvb.tabular.factorial import Factorial
 from optvb.tabular.options import TableRequest
 from optvb.tabular.sources import Subjects, column_names, not_binary, open_table
@@ -197,7 +197,7 @@ def row_ids(request: TableRequest, table: Table) -> pd.Index:
     if "id" in request.given or labelled or table.identifies(request.id):
         return read_ids(table, request.id)
     if request.period is not None:
-        return periods.timeline_of(request, table).names()
+        return sources.timeline_of(request, table).names()
     if table.has(request.id) and not request.cluster and request.block != request.id:
         try:
             read_ids(table, request.id)
@@ -229,7 +229,7 @@ def matched(request: TableRequest, table: Table, experiment: Randomization) -> p
     column = request.id_column(experiment.id_column)
     known = experiment.assignment.index
     timeline = experiment.design.structure.timeline
-    ids = periods.matched_ids(request, table, column, known, str(request.design), timeline)
+    ids = sources.matched_ids(request, table, column, known, str(request.design), timeline)
     require_as_recorded(request, table, experiment, ids)
     return ids
 

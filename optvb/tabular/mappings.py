@@ -17,7 +17,7 @@ from optvb.estimators.estimand import as_contrast
 from optvb.io.edges import read_network
 from optvb.io.spelling import fold
 from optvb.io.table import Table
-from optvb.tabular import periods, sources
+from optvb.tabular import sources
 from optvb.tabular.experiment import Randomization
 from optvb.tabular.options import TableRequest
 
@@ -126,7 +126,7 @@ def _carryover(
     design = experiment.design
     timeline = design.structure.timeline
     if timeline is None:
-        timeline = periods.timeline_of(request, table).take(ids.get_indexer(design.labels))
+        timeline = sources.timeline_of(request, table).take(ids.get_indexer(design.labels))
     series = timeline.series_per_row
     return designs.CarryoverExposure(timeline.periods, request.carryover, series=series)
 

@@ -14,7 +14,7 @@ from designs.errors import InputError, warn
 from designs.messages import option
 from optvb.catalogue import DESIGNS
 from optvb.io.edges import read_network, read_weights
-from optvb.tabular import periods, sources
+from optvb.tabular import sources
 from optvb.tabular.options import TableRequest
 from optvb.tabular.sources import Subjects
 
@@ -180,7 +180,7 @@ def _switchback(request: TableRequest, subjects: Subjects) -> Design:
         raise InputError(
             f"A switchback needs the length of its runs. Give {option('length', 'L')}."
         )
-    times, series = periods.columns(request, subjects.table)
+    times, series = sources.periods_and_series(request, subjects.table)
     clusters = None if subjects.clusters is None else subjects.clusters.to_numpy()
     chance = request.arguments("p")
     return designs.switchback(times, request.length, series=series, clusters=clusters, **chance)

@@ -18,7 +18,7 @@ from optvb.io.columns import match_ids
 from optvb.io.edges import read_weights
 from optvb.io.registration import Registration
 from optvb.io.table import Table
-from optvb.tabular import periods, sources
+from optvb.tabular import sources
 from optvb.tabular.experiment import DECLARING, Randomization
 from optvb.tabular.options import TableRequest
 from optvb.tabular.values import Held
@@ -192,7 +192,7 @@ def _row_ids(request: TableRequest, table: Table, plan: Registration) -> tuple[p
     try:
         if timeline is not None and not (plan.id_column and table.has(column)):
             labels = pd.Index(plan.design.labels)
-            return periods.matched_ids(request, table, column, labels, whose, timeline), False
+            return sources.matched_ids(request, table, column, labels, whose, timeline), False
         if plan.id_column or "id" in request.given:
             return match_ids(table, column, plan.ids, whose), False
     except InputError as error:

@@ -11,7 +11,7 @@ from optvb.bounds.bound import Bound, load_bound
 from optvb.io.record import design_fingerprint
 from optvb.io.saved.bounds import with_notes
 from optvb.io.table import Table
-from optvb.tabular import options, periods, sources
+from optvb.tabular import options, sources
 from optvb.tabular.experiment import (
     Randomization,
     assigned,
@@ -69,7 +69,7 @@ def _experiment(request: TableRequest, table: Table) -> tuple[Randomization, pd.
         if two_sided:
             raise InputError("A bipartite experiment needs no bound. Use optvb analyze --design.")
         return experiment, matched(request, table, experiment)
-    ids = periods.ids_of(request, table)
+    ids = sources.ids_of(request, table)
     if request.treatment is None:
         return planned(request, Subjects.read(request, table, ids)), ids
     request.refuse(options.ARMS.names, f"{option('treatment')} shows the arms")
@@ -85,7 +85,7 @@ def _ids(request: TableRequest, table: Table, bound: Bound) -> pd.Index:
     if (labels := experiment.estimand.labels) is not None:
         column = request.id_column(str(bound.saved_notes.get("id_column", "id")))
         timeline = experiment.design.structure.timeline or experiment.exposure.timeline
-        return periods.matched_ids(request, table, column, labels, str(request.bound), timeline)
+        return sources.matched_ids(request, table, column, labels, str(request.bound), timeline)
     if len(table.rows) != (n := experiment.design.n):
         raise InputError(
             f"{request.bound} is for {counted(n, 'unit')}, but {table.place} has "

@@ -1,4 +1,4 @@
-"""The tables that a request names, and the columns that it takes from them."""
+"""The tables that a request names, and the columns, periods and ids that it takes from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from designs.arrays import Floats
+from designs.arrays import Floats, Ints
 from designs.covariates import Covariates
 from designs.errors import InputError, collected_advice, counted, listing
 from designs.inputs import Groups, joint_codes
 from designs.messages import option
+from designs.timeline import Timeline
 from optvb.estimators.missing import fill_missing
-from optvb.io.columns import read_covariates
+from optvb.io.columns import match_ids, read_covariates, read_ids
 from optvb.io.edges import ENDS, as_edges
 from optvb.io.spelling import TEXT, fold
 from optvb.io.table import Table
@@ -208,6 +209,13 @@ def covariates(request: TableRequest, table: Table, ids: pd.Index) -> pd.DataFra
     return fill_missing(found) if request.fill_missing else found
 
 
+def complete_covariates(request: TableRequest, table: Table, ids: pd.Index) -> pd.DataFrame | None:
+    """The same for a design to balance, so a missing value is an error."""
+    if (found := covariates(request, table, ids)) is not None:
+        Covariates.parse(found, remedy=f"Fill it in, or give {option('fill_missing', True)}.")
+    return found
+
+
 def _chances(table: Table, column: str) -> Floats:
     table.require(column, f"{option('p')} takes a probability, or a column of them.")
     chances = table.numbers(column)
@@ -226,3 +234,59 @@ def not_binary(name: str, arms: list[str]) -> InputError:
         f"{option(name)} needs a treatment that is coded 0/1, true/false, yes/no or "
         f"treated/control, but the arms are {listing(arms)}. Recode it."
     )
+
+
+def periods_and_series(request: TableRequest, table: Table) -> tuple[pd.Series, pd.Series | None]:
+    """Each row's period and series, under the name that a message gives to the row."""
+    if request.period is None:
+        raise InputError(f"A switchback needs each row's period. Give {option('period', 'COL')}.")
+    rows = f"{table.noun} " + pd.Index(table.rows).astype(str)
+    periods = table.periods(request.period).set_axis(rows)
+    if request.series is None:
+        return periods, None
+    return periods, groups(table, request.series).set_axis(rows)
+
+
+def timeline_of(request: TableRequest, table: Table) -> Timeline:
+    """When each row of the table was observed."""
+    return Timeline.parse(*periods_and_series(request, table))[0]
+
+
+def ids_of(request: TableRequest, table: Table) -> pd.Index:
+    """The rows' ids. The series and period serve as one in a table that has none."""
+    if request.period is not None and "id" not in request.given and not table.has(request.id):
+        return timeline_of(request, table).names()
+    return read_ids(table, request.id)
+
+
+def matched_ids(
+    request: TableRequest,
+    table: Table,
+    column: str,
+    ids: pd.Index,
+    whose: str,
+    timeline: Timeline | None,
+) -> pd.Index:
+    """As `match_ids`, but by the series and period where those are named and were saved."""
+    if timeline is None or request.period is None:
+        if timeline is not None:
+            table.require(column, f"Add it, or match the rows by {option('period', 'COL')}.")
+        return match_ids(table, column, ids, whose)
+    return ids[_rows_in_timeline(request, table, timeline, whose)]
+
+
+def _rows_in_timeline(request: TableRequest, table: Table, timeline: Timeline, whose: str) -> Ints:
+    """For each row of the table, the row of a saved timeline with its series and period."""
+    own = timeline_of(request, table)
+    found = timeline.rows_of(own)
+    if (unknown := np.flatnonzero(found < 0)).size:
+        raise InputError(
+            f"{table.where(table.rows[unknown[0]])}: {own.name(unknown[0])} is not in {whose}, "
+            f"which has, for example, {timeline.name(0)}. Check that the files belong together."
+        )
+    if (absent := np.setdiff1d(np.arange(len(timeline.steps)), found)).size:
+        raise InputError(
+            f"{table.place} has no row for {counted(len(absent), 'period')} of {whose}: "
+            f"{listing(timeline.names(absent))}. Give each one row, even if its outcome is missing."
+        )
+    return found

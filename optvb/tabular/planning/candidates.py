@@ -12,7 +12,7 @@ import numpy as np
 
 from designs.errors import counted
 from optvb.catalogue import DESIGNS
-from optvb.tabular import methods, periods
+from optvb.tabular import methods, sources
 from optvb.tabular.options import TUNING, TableRequest
 from optvb.tabular.sources import Subjects, groups
 
@@ -181,7 +181,7 @@ def _run_lengths(request: TableRequest, subjects: Subjects) -> list[Options]:
     assert subjects.table is not None
     if subjects.clusters is not None and request.p is not None and request.length is None:
         return []  # the clusters are the runs
-    timeline = periods.timeline_of(request, subjects.table)
+    timeline = sources.timeline_of(request, subjects.table)
     span = (request.carryover or 0) + 1
     series = 1 if subjects.clusters is not None else len(np.unique(timeline.codes))
     steps = int(np.ptp(timeline.steps)) + 1

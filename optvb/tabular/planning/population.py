@@ -26,7 +26,7 @@ from optvb.io.edges import read_end, read_weights
 from optvb.io.spelling import fold
 from optvb.io.table import Table
 from optvb.planning.covariance import Ties, WorkingCovariance
-from optvb.tabular import options, periods, recipes, sources
+from optvb.tabular import options, recipes, sources
 from optvb.tabular.experiment import DECLARING, Randomization, matched, opened, planned
 from optvb.tabular.options import TableRequest
 from optvb.tabular.planning.candidates import with_options
@@ -84,10 +84,7 @@ class Population:
         if request.design is not None:
             given, ids = _given_design(request, table, ids)
         _review_baseline(request, table)
-        covariates = sources.covariates(request, table, ids)
-        if covariates is not None:
-            remedy = f"Fill it in, or give {option('fill_missing', True)}."
-            Covariates.parse(covariates, remedy=remedy)
+        covariates = sources.complete_covariates(request, table, ids)
         if request.bipartite:
             edges = sources.open_edges(request)
             subjects = Subjects(read_end(edges, "target")[1], edges=edges)
@@ -249,9 +246,9 @@ def _ids(request: TableRequest, table: Table) -> pd.Index:
     labelled = getattr(request.exposure, "labels", None) is not None
     needed = "id" in request.given or request.edges is not None or labelled
     if needed or table.identifies(request.id) or (request.period and not table.has(request.id)):
-        return periods.ids_of(request, table)
+        return sources.ids_of(request, table)
     if request.period is not None:
-        return periods.timeline_of(request, table).names()
+        return sources.timeline_of(request, table).names()
     return numbered(len(table.rows))
 
 

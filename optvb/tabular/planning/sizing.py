@@ -15,7 +15,7 @@ from designs.errors import InputError
 from designs.messages import option
 from optvb.planning.forecast import Forecast
 from optvb.planning.power import Goal
-from optvb.tabular import periods
+from optvb.tabular import sources
 from optvb.tabular.planning.appraisal import Appraisal
 from optvb.tabular.planning.population import FEWEST, Population
 
@@ -38,7 +38,7 @@ class Size:
         design = best.experiment.design
         timeline = design.structure.timeline
         if request.period is not None:
-            timeline = periods.timeline_of(request, population.table)
+            timeline = sources.timeline_of(request, population.table)
         if timeline is not None:
             alike = "in the same series, with runs of the same length"
             return cls("period", len(np.unique(timeline.steps)), alike)
