@@ -15,9 +15,8 @@ from designs.frames import as_named_columns
 from designs.inputs import as_choice, as_floats
 from optvb.analysis.blanks import with_attrition
 from optvb.analysis.keywords import as_analysis, as_measurements, title_of
-from optvb.analysis.measurements import Measurements
+from optvb.analysis.measurements import Measurements, review_arrays
 from optvb.analysis.recipe import Analysis
-from optvb.analysis.review import review_arrays
 from optvb.analysis.run import carry_out
 from optvb.bounds.bound import Bound
 from optvb.bounds.objectives import Objective

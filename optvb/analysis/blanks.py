@@ -12,9 +12,8 @@ from designs.errors import InputError, counted, listing, warn
 from designs.exposures.mappings import exposure_for
 from designs.messages import option
 from optvb.advice.values import ATTRITION, Column, require_recorded
-from optvb.analysis.measurements import Measurements
+from optvb.analysis.measurements import Measurements, named_columns
 from optvb.analysis.recipe import Analysis
-from optvb.analysis.review import named_columns
 from optvb.estimators.estimand import as_contrast, as_mask
 from optvb.estimators.linear import as_estimator
 from optvb.problem.problem import Problem

@@ -25,9 +25,8 @@ from optvb.analysis.blanks import (
     require_comparison,
     review_respondents,
 )
-from optvb.analysis.measurements import Measurements
+from optvb.analysis.measurements import Measurements, named_columns
 from optvb.analysis.recipe import Analysis, NamedQuestion
-from optvb.analysis.review import named_columns
 from optvb.inference.observation import Observation, observe
 from optvb.inference.result import Result
 from optvb.problem.problem import Problem

@@ -14,9 +14,8 @@ from designs.inputs import Groups, joint_codes
 from designs.messages import option
 from optvb.admissibility.estimates import cr2_with_df
 from optvb.analysis.blanks import with_attrition
-from optvb.analysis.measurements import Measurements
+from optvb.analysis.measurements import Measurements, facts_of
 from optvb.analysis.recipe import Analysis
-from optvb.analysis.review import facts_of
 from optvb.analysis.run import carry_out
 from optvb.bounds.classical import aronow_samii
 from optvb.errors import collected_advice, concerning, warn

@@ -14,9 +14,8 @@ from optvb.advice.assignment import review
 from optvb.advice.assignment.facts import Facts, covariates_of
 from optvb.advice.values import review_weight
 from optvb.analysis.blanks import Dropped, lost_by_subgroup
-from optvb.analysis.measurements import Measurements
+from optvb.analysis.measurements import Measurements, asked_of, named_columns
 from optvb.analysis.recipe import Analysis
-from optvb.analysis.review import asked_of, named_columns
 from optvb.bipartite.data import line_up
 from optvb.bipartite.estimator import Marketplace
 from optvb.io.columns import read_ids
