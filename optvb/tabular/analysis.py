@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from designs.arrays import Floats, Ints
-from designs.errors import InputError
+from designs.errors import InputError, collected_advice, concerning, warn
 from designs.inputs import Groups, joint_codes
 from designs.messages import option
 from optvb.admissibility.estimates import cr2_with_df
@@ -18,7 +18,6 @@ from optvb.analysis.measurements import Measurements, facts_of
 from optvb.analysis.recipe import Analysis
 from optvb.analysis.run import carry_out
 from optvb.bounds.classical import aronow_samii
-from optvb.errors import collected_advice, concerning, warn
 from optvb.inference.observation import Observation, observe
 from optvb.inference.result import Answer, Result
 from optvb.io.table import Table
