@@ -27,7 +27,7 @@ from optvb.tabular.planning.candidates import family_for
 from optvb.tabular.planning.population import Population, completed
 
 POPULATIONS = 40
-DRAWS = 8
+DRAWS = 16
 """Assignments for each population of outcomes."""
 QUIET = {"n_jobs": 1, "progress": False}
 

@@ -150,9 +150,13 @@ def test_screening_changes_no_recommendation(monkeypatch):
     assert "≥" in repr(found)
 
 
-def test_a_global_effect_gets_graph_clusters():
+@pytest.mark.parametrize("as_mapping", [False, True])
+def test_a_global_effect_gets_graph_clusters(as_mapping):
     graph = nx.connected_caveman_graph(20, 6)
-    found = plan(people(120), edges=graph, exposure="global")
+    keywords = {"edges": graph, "exposure": "global"}
+    if as_mapping:
+        keywords = {"exposure": designs.GlobalExposure(graph)}
+    found = plan(people(120), **keywords)
     table = found.tidy()
     assert table.design[0] == "20 graph clusters"
     assert table.design.iloc[-1] == "Bernoulli, p = 0.5"

@@ -43,7 +43,7 @@ _HANDICAP = 0.05
 _QUICKLY_SIMULATED = 1000
 _MOST_SIMULATED = 2500
 """Units in a simulated covariance: as many as are analysed in under a minute, and at all."""
-_MOST_UNDEFINED = 0.05
+MOST_UNDEFINED = 0.05
 """The share of assignments without an interval that a candidate may have, unless all have more."""
 _MOST_UNSCREENED = 1500
 """Units, up to which every candidate gets a bound."""
@@ -91,8 +91,8 @@ class Appraisal:
     def drawbacks(self) -> dict[str, float]:
         """Each in words, with the factor by which it must then beat a candidate that has none."""
         found = {}
-        if max(each.undefined for each in self.forecasts) > _MOST_UNDEFINED:
-            found[f"over {_MOST_UNDEFINED:.0%} of its assignments give no interval"] = math.inf
+        if max(each.undefined for each in self.forecasts) > MOST_UNDEFINED:
+            found[f"over {MOST_UNDEFINED:.0%} of its assignments give no interval"] = math.inf
         if self.simulated_units > _QUICKLY_SIMULATED:
             factor = math.inf if self.simulated_units > _MOST_SIMULATED else 1 + _HANDICAP
             found["its analysis would be slow, as it simulates a large covariance"] = factor

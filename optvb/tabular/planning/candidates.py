@@ -18,6 +18,13 @@ from optvb.tabular.sources import Subjects, groups
 
 Options = dict[str, Any]
 
+_NAMES = {
+    "bernoulli": "Bernoulli",
+    "gsw": "Gram–Schmidt Walk",
+    "optimal-pairs": "pairs",
+    "exposure": "exposure design",
+}
+
 SATURATION_GAP = 0.5
 """Closer saturations would detect a smaller difference, but only by shrinking the spillover."""
 _LOW_SATURATIONS = (0.0, 0.1, 0.25, 0.4, 0.5)
@@ -88,13 +95,13 @@ def name_of(request: TableRequest) -> str:
         split = ""
         if request.treated and request.shares:
             split = f", {counted(request.treated, 'group')} at {request.shares[-1]}"
-        return f"saturations {' and '.join(request.shares)}{split}{chance}"
+        *lower, highest = request.shares or ["none"]
+        return f"saturations {', '.join(lower)} and {highest}{split}{chance}"
     if method == "covariate-blocks" and request.bins is None:
         size = request.block_size or 4
         return ("pairs" if size == 2 else f"blocks of {size}") + chance
-    names = {"bernoulli": "Bernoulli", "gsw": "Gram–Schmidt Walk", "optimal-pairs": "pairs"}
     shares = f", shares {':'.join(request.shares)}" if request.shares else ""
-    return names.get(method, method) + chance + shares
+    return _NAMES.get(method, method) + chance + shares
 
 
 def _narrowed(request: TableRequest, offered: list[Options]) -> list[TableRequest]:

@@ -92,16 +92,17 @@ class Population:
             subjects = with_sizes(
                 replace(Subjects.read(request, table, ids), covariates=covariates)
             )
+            subjects = replace(subjects, edges=_global_ties(request.exposure, ids))
         _require_enough(request, table)
         return cls(request, table, ids, covariates, subjects, given)
 
     @property
     def asks_global_effect(self) -> bool:
-        exposure = self.request.exposure
-        levels = getattr(exposure, "levels", None)
-        return self.request.edges is not None and (
-            exposure == "global" or levels == everyone.LEVELS
-        )
+        """Whether all of a network treated is compared with none."""
+        request = self.request
+        if request.edges is None:
+            return self.subjects.edges is not None
+        return request.exposure == "global"
 
     def randomization(self, candidate: TableRequest) -> Randomization:
         """A candidate's design, with the names of its arms."""
@@ -166,8 +167,9 @@ class Population:
 
     def weights_for(self, design: Design) -> Weights | None:
         """A marketplace's graph, with its targets in the design's order."""
-        if self.subjects.edges is None:
+        if not self.request.bipartite:
             return None
+        assert self.subjects.edges is not None
         return read_weights(self.subjects.edges, self.request.weight, self.ids, design.labels)
 
     def _ties(self, analysis: Analysis) -> Ties:
@@ -214,6 +216,18 @@ def with_sizes(subjects: Subjects) -> Subjects:
         return subjects
     known = pd.DataFrame(index=subjects.ids) if subjects.covariates is None else subjects.covariates
     return replace(subjects, covariates=known.assign(**{SIZE: sizes.astype(float)}))
+
+
+def _global_ties(exposure: Any, ids: pd.Index) -> Table | None:
+    """The network of a mapping from Python, if that is one for a global effect."""
+    if getattr(exposure, "levels", None) != everyone.LEVELS or exposure.timeline is not None:
+        return None
+    if exposure.adjacency is None or exposure.adjacency.shape[0] != len(ids):
+        return None
+    names = ids if exposure.labels is None else exposure.labels.astype(str)
+    source, target = exposure.adjacency.nonzero()
+    ends = pd.DataFrame({"source": names[source], "target": names[target]})
+    return Table.from_frame(ends, "The network of the exposure")
 
 
 def _without_cycles(past: Floats, ties: Ties) -> Floats:

@@ -11,7 +11,14 @@ from optvb.planning.power import Goal
 from optvb.tabular.keywords import as_request, in_keywords, publish_keywords
 from optvb.tabular.options import TableRequest
 from optvb.tabular.planning import sizing
-from optvb.tabular.planning.appraisal import ENOUGH_COVERED, NOISE, Appraisal, Appraiser, ranked
+from optvb.tabular.planning.appraisal import (
+    ENOUGH_COVERED,
+    MOST_UNDEFINED,
+    NOISE,
+    Appraisal,
+    Appraiser,
+    ranked,
+)
 from optvb.tabular.planning.candidates import SATURATION_GAP, family_for
 from optvb.tabular.planning.population import SIZE, Population, completed
 from optvb.tabular.planning.result import Plan, forecast_fields
@@ -134,6 +141,12 @@ def _review(best: Appraisal, count: int) -> None:
             f"over those alone. {remedy}",
             kind="few_covered",
         )
+    if (undefined := max(each.undefined for each in best.forecasts)) > MOST_UNDEFINED:
+        warn(
+            f"{which} gives no interval in about {undefined:.0%} of its assignments, as when an "
+            "exposure is empty. The figures are for the others. Use more units.",
+            kind="undefined_draws",
+        )
     if caveat := best.experiment.design.caveat:
         warn(caveat, kind="design_caveat")
 
@@ -167,6 +180,12 @@ def _assumptions(appraiser: Appraiser, best: Appraisal) -> list[str]:
         notes.append(
             f"The saturations are always {plain(SATURATION_GAP, 2)} apart, so that no candidate "
             f"wins by shrinking the spillover. For others, give {option('shares')}."
+        )
+    further = ["by", "unit_weight", "relative", "denominator", "take_up", "adjust"]
+    if asked := [option(name) for name in further if name in request.given]:
+        notes.append(
+            "The figures are for one plain average effect. They do not allow for "
+            f"{', '.join(asked)}, which the analysis will use."
         )
     if best.covered < 1:
         least = f"{percent(request.min_probability or 0)} or more"
