@@ -74,6 +74,8 @@ def assign_command(plan_file: Path) -> str:
 
 
 def _next_command(request: TableRequest, record: DesignRecord, path: Path) -> str:
+    if record.design.caveat and record.design.support_size <= 2:
+        return "optvb analyze has no standard error for a design with so few assignments."
     words = ["optvb", "analyze", "OUTCOMES", "--outcome", "COL", "--design", str(path)]
     if record.plan:
         words += ["--plan", str(request.plan or "FILE")]
