@@ -6,20 +6,28 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from designs.errors import InputError, counted, listing, warn
-from designs.inputs import unit_names
+import designs
+from designs.arrays import Ints, one_hot
+from designs.design import Design
+from designs.errors import InputError, collected_advice, counted, listing, warn
+from designs.inputs import Groups, unit_names
 from designs.messages import option
-from optvb.io.edges import read_end
+from optvb.display.shell import quoted
+from optvb.io.edges import read_end, read_network
 from optvb.io.record import DesignRecord
 from optvb.tabular import options, sources
 from optvb.tabular.experiment import DECLARING, planned
-from optvb.tabular.global_reach import review_global_reach
 from optvb.tabular.options import TableRequest
 from optvb.tabular.registered import open_plan, recognized, with_periods
 from optvb.tabular.sources import Subjects
 
 _SEEDS = 10**9
+_LEAST_CHANCE = 0.01
+_ENOUGH = 0.9
+"""A plan covers the units whose exposures have that chance, and asks for this share of them."""
+_COUNTS = (100, 30, 10)
 
 
 def draw(request: TableRequest) -> tuple[DesignRecord, str | None, pd.DataFrame | None]:
@@ -50,7 +58,7 @@ def _new(request: TableRequest) -> tuple[DesignRecord, None, pd.DataFrame | None
     subjects = _subjects(request)
     experiment = planned(request, subjects)
     if method == "exposure" and not request.bipartite:
-        review_global_reach(request, experiment.design)
+        _review_global_reach(request, experiment.design)
     z = experiment.design.sample(rng=seed)
     record = DesignRecord(
         experiment.design, seed, z, experiment.arms, request.id, request.bipartite
@@ -156,3 +164,59 @@ def _review(record: DesignRecord, *, is_new: bool) -> None:
             f"No unit drew arm {listing(empty)}. Use a design with more units or clusters to draw.",
             kind="empty_arm",
         )
+
+
+def _review_global_reach(request: TableRequest, design: Design) -> None:
+    """Warn if the clusters leave many units out of a global effect, and say what covers more."""
+    with collected_advice():  # it was given when the design was built
+        network = read_network(sources.open_edges(request), design.labels)
+    p = 0.5 if request.p is None else float(request.p)
+    clusters = Groups.parse(design.clusters, "clusters")
+    covered = _covered(network, clusters.codes, p)
+    if covered >= _ENOUGH:
+        return
+    files = _files(request)
+    text = (
+        f"These {counted(len(clusters.names), 'cluster')} serve a global effect poorly. Only "
+        f"{np.floor(100 * covered):.0f}% of the units have a chance of {_LEAST_CHANCE} or more of "
+        "being treated with all their neighbours, and of being untreated with them all. If that "
+        "is the effect you want, compare designs with\n"
+        f"  optvb plan {files} --exposure global"
+    )
+    count, share = _better_count(network, p)
+    if share > covered:
+        assert isinstance(request.units, Path)
+        chance = "" if request.p is None else f" --p {p}"
+        out = quoted(f"{request.units.stem}-graph-clusters.csv")
+        text += (
+            f"\nor draw from fewer and larger clusters, which cover about {share:.0%}:\n"
+            f"  optvb assign {files} --method graph-clusters --cluster-count {count}{chance} "
+            f"--out {out}"
+        )
+    warn(text, kind="poor_global_reach")
+
+
+def _covered(network: sparse.csr_array, clusters: Ints, p: float) -> float:
+    """A unit that touches k clusters is treated with all its neighbours with probability pᵏ."""
+    membership = one_hot(clusters)
+    touched = ((membership + network @ membership) != 0).sum(axis=1)
+    return float(np.mean(min(p, 1 - p) ** touched >= _LEAST_CHANCE))
+
+
+def _better_count(network: sparse.csr_array, p: float) -> tuple[int, float]:
+    """The most graph clusters that cover enough, or else the fewest; and the share they cover."""
+    found = 0, 0.0
+    for count in (count for count in _COUNTS if 2 * count <= network.shape[0]):
+        found = count, _covered(network, designs.graph_clusters(network, count, rng=0), p)
+        if found[1] >= _ENOUGH:
+            break
+    return found
+
+
+def _files(request: TableRequest) -> str:
+    """The arguments that name the two tables and say how to read them."""
+    words = [str(request.units)]
+    for name in ("edges", "source", "target", *options.READING.names):
+        if name in request.given:
+            words += [f"--{name.replace('_', '-')}", str(getattr(request, name))]
+    return " ".join(map(quoted, words + ["--undirected"] * request.undirected))
