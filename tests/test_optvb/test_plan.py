@@ -67,6 +67,19 @@ def test_the_size_that_a_small_table_asks_for_is_enough_and_no_more():
     assert plan(people(needed), **keywords).mde == pytest.approx(0.4, rel=0.04)
 
 
+def test_a_slope_that_is_fitted_within_clusters_costs_a_pilot_little():
+    keywords = {"cluster": "village", "correlation": 0.1, "method": "complete", "effect": 0.3}
+    plain = plan(villages([20] * 6), **keywords).needed
+    assert plan(villages([20] * 6), covariates="x", **keywords).needed == pytest.approx(plain, 0.05)
+
+
+def test_a_rerandomization_of_few_units_stays_random():
+    assert "rerandomized" not in set(plan(people(8), covariates="x").tidy().design)
+    found = plan(people(10), covariates="x", treated=5, r2=0.5)
+    assert found.tidy().design[0] == "rerandomized"
+    assert found.design.support_size >= 100
+
+
 def test_periods_and_groups_are_what_is_added():
     when = {"period": "hour", "series": "city", "carryover": 1, "length": 4}
     needed = plan(hours(), effect=0.5, **when).needed

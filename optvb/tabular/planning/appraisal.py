@@ -28,6 +28,7 @@ from optvb.planning.covariance import WorkingCovariance
 from optvb.planning.forecast import Forecast, forecast, standard_deviation
 from optvb.planning.power import Goal
 from optvb.problem.adjustment import adjusted, stand_in
+from optvb.problem.experiment import Experiment
 from optvb.problem.problem import Outline, Problem
 from optvb.tabular.experiment import Randomization
 from optvb.tabular.options import BOUNDING, TableRequest
@@ -65,8 +66,8 @@ class Appraisal:
     mde: float
     covered: float = 1.0
     estimator: str = "adjusted"
-    slopes: int = 0
-    """How many the estimator fits."""
+    slopes: float = 0.0
+    """How many the estimator fits from the differences between clusters, or else between units."""
     simulated_units: int = 0
     """How many the analysis must simulate a dense covariance for."""
     basis: str = BOUND
@@ -164,11 +165,10 @@ class Appraiser:
         problem = problem or analysis.problem(Outline if screen else Problem)
         experiment = problem.experiment
         wanted = analysis.design.n if analysis.units is None else int(analysis.units.sum())
-        regressors = getattr(experiment.estimator, "basis", None)
         figures = {
             "covered": len(experiment.estimand.units) / wanted,
             "estimator": experiment.estimator.name,
-            "slopes": 0 if regressors is None else len(regressors.values),
+            "slopes": _slopes(experiment),
         }
         if without_balancing(request) is not None:
             figures["simulated_units"] = _simulated_units(analysis)
@@ -200,6 +200,17 @@ class Appraiser:
         estimand = plain.problem(Outline).experiment.estimand
         estimator = adjusted(analysis.design, exposure, estimand, analysis.covariates)
         return replace(plain, estimator=estimator, covariates=None).problem()
+
+
+def _slopes(experiment: Experiment) -> float:
+    """A regressor counts by the share of its variance that lies between the clusters."""
+    if (regressors := getattr(experiment.estimator, "basis", None)) is None:
+        return 0.0
+    if experiment.clusters is None:
+        return len(regressors.values)
+    columns = pd.DataFrame(regressors.values.T)
+    means = columns.groupby(experiment.clusters[experiment.estimand.units]).transform("mean")
+    return float((means.var() / columns.var()).sum())
 
 
 def _most_hopeful(problem: Problem, covariance: WorkingCovariance) -> Forecast:

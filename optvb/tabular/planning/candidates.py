@@ -5,6 +5,7 @@ share to treat, the number of graph clusters, the length of a run, or a marketpl
 that the user set is never searched over, so naming a whole design leaves one candidate.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -41,6 +42,8 @@ _DOUBLING_COUNTS = tuple(20 * 2**power for power in range(10))
 _SMALLEST_CLUSTER = 4
 _MOST_MATCHED = 500
 """Optimal matching takes cubic time. Beyond this many, pairs are cut as blocks of two."""
+_FEWEST_ACCEPTED = 100
+"""Assignments that a rerandomization must leave, or it is hardly random."""
 _MOST_RERANDOMIZED = 10_000
 """Finding the threshold takes 40,000 draws. In a larger table, chance leaves no imbalance."""
 
@@ -126,11 +129,13 @@ def _balancing(request: TableRequest, subjects: Subjects) -> list[Options]:
     pairs: Options = {"method": "optimal-pairs", "pool_leftover": True}
     if count > _MOST_MATCHED and request.given.isdisjoint(["caliper", "pool_leftover"]):
         pairs = {"method": "covariate-blocks", "block_size": 2}
+    splits = math.comb(min(count, 30), min(count, 30) // 2)
+    rerandomized = {"method": "rerandomized", "acceptance": max(_FEWEST_ACCEPTED / splits, 0.01)}
     return [
         {"method": "complete"},
         {"method": "covariate-blocks"},
         pairs,
-        *[{"method": "rerandomized"}] * (count <= _MOST_RERANDOMIZED),
+        *[rerandomized] * (splits > 2 * _FEWEST_ACCEPTED and count <= _MOST_RERANDOMIZED),
         {"method": "gsw", "balanced": True},
     ]
 
