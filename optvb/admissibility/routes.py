@@ -5,13 +5,13 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from designs.arrays import Floats, Ints
 from designs.messages import option
 from designs.sweep import FEWEST_DRAWS, is_listable
-from optvb.admissibility import effort
 from optvb.admissibility.blackbox import TRIALS, AsymmetryError, BlackBox
 from optvb.admissibility.catalogue.sample import AuditSetting, Entries
 from optvb.admissibility.check import verdict_on
@@ -24,6 +24,7 @@ from optvb.admissibility.symmetry import DesignSymmetry, design_symmetries
 from optvb.bounds.bound import Bound
 from optvb.certificate import Provenance
 from optvb.errors import warn
+from optvb.estimators.regression import Regression
 from optvb.matrices.symmetric import ExchangeableMatrix
 from optvb.problem.problem import Problem
 from optvb.solvers.linalg import blas_threads
@@ -39,6 +40,17 @@ _SUMMING_SHARE = 0.65
 
 Listing = tuple[Patterns | Ints, Floats]
 """Assignments that stand for the whole design, and their chances."""
+_MOST_PATTERNS = 2**18
+_PATTERN_CELLS = 4e8
+"""The most patterns times entries times coefficients that are worth summing: a minute's work."""
+_BATCH_CELLS = 2**16
+_LARGEST_BATCH_CELLS = 2**22
+
+_MOST_DRAWS = 100_000
+_FEWEST_DEFAULT_DRAWS = 4000
+_SIMULATED_CELLS = 4e7
+_SIMULATED_PRODUCTS = 2e11
+"""By default, a simulation has at most so many draws times entries, and multiplications."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +75,7 @@ class Auditor:
             sums = Expectation(entries, form, symmetry)
             if self._sum(sums, listing):
                 return self._exact_report(sums)
-        draws = self.draws or effort.default_draws(entries, symmetry)
+        draws = self.draws or _default_draws(entries, symmetry)
         return self._simulate(Expectation(entries, form, symmetry), draws, draws)
 
     def of_bound(self, name: str) -> Report:
@@ -76,7 +88,7 @@ class Auditor:
         form = Unbiased(bound.matrix, problem)
         # Aronow and Samii's bound is valid for the true A, so any shortfall is simulation error.
         may_condemn = name != "aronow_samii" and not problem.provenance.unseen_pairs
-        fresh = self.draws or effort.FEWEST_DEFAULT_DRAWS
+        fresh = self.draws or _FEWEST_DEFAULT_DRAWS
         return self._judge(bound, form, entries, fresh, may_condemn)
 
     def of_function(self, box: BlackBox) -> Report:
@@ -129,7 +141,7 @@ class Auditor:
         if draws < FEWEST_DRAWS:
             return self._unaffordable(box, calls, listing)
         _announce(box, calls, max(min(draws, int(self._affordable(box)) // calls), 1))
-        fresh = self.draws or effort.FEWEST_DEFAULT_DRAWS
+        fresh = self.draws or _FEWEST_DEFAULT_DRAWS
         return self._simulate(Expectation(entries, box, symmetry), draws, fresh)
 
     def _affordable(self, box: BlackBox) -> float:
@@ -185,7 +197,7 @@ class Auditor:
         return Entries.every(self.setting)
 
     def _listing(self, symmetry: DesignSymmetry | None, entries: Entries) -> Listing | None:
-        most = effort.most_patterns(entries)
+        most = _most_patterns(entries)
         if symmetry is not None and (patterns := list_patterns(symmetry, most)):
             return patterns, patterns.chances
         design = self.setting.experiment.design
@@ -218,7 +230,7 @@ class Auditor:
         assignments, chances = listing
         allowed = self.monitor.remaining
         started = time.monotonic()
-        step = effort.batch_size(sums)
+        step = _batch_size(sums)
         for start in range(0, len(chances), step):
             spent = time.monotonic() - started
             if start and spent > 0.1 * allowed and spent * len(chances) / start > allowed:
@@ -242,7 +254,7 @@ class Auditor:
         assert sums.form is not None
         deadline = time.monotonic() + _SUMMING_SHARE * self.monitor.remaining
         monitor = replace(self.monitor.part(0, _SUMMING_SHARE), deadline=deadline)
-        for assignments in self._batches(draws, effort.batch_size(sums), monitor):
+        for assignments in self._batches(draws, _batch_size(sums), monitor):
             with blas_threads(sums.width):
                 sums.add(assignments, np.ones(len(assignments)))
         late = f"The time limit ended the simulation after {sums.count:,} of {draws:,} draws."
@@ -260,7 +272,7 @@ class Auditor:
     def _judge(
         self, bound: Bound, form: VarianceEstimator, entries: Entries, draws: int, may_condemn: bool
     ) -> Report:
-        step = 50 if isinstance(form, BlackBox) else effort.rows(entries)
+        step = 50 if isinstance(form, BlackBox) else _batch_rows(entries)
         monitor = self._last_part()
         return judge(
             bound,
@@ -324,3 +336,45 @@ def _remedy(box: BlackBox) -> str:
     if box.twin is None:
         return "No built-in estimator equals it, but a smaller design is quicker to audit."
     return f"It equals the built-in {box.twin!r}, which is far quicker: audit that by name."
+
+
+# How much work an audit takes on, and in what batches. None of it depends on the clock.
+
+
+def _most_patterns(entries: Entries) -> int:
+    """How many patterns are worth summing for an exact answer."""
+    cells = len(entries.positions) * _coefficients(entries)
+    return min(_MOST_PATTERNS, max(int(_PATTERN_CELLS / cells), 1))
+
+
+def _coefficients(entries: Entries) -> int:
+    """How many coefficients the effect estimator fits."""
+    experiment = entries.setting.experiment
+    estimator = experiment.estimator
+    if not estimator.is_least_squares:
+        return len(experiment.levels)
+    regressors = cast(Regression, estimator).regressors(experiment.estimand, np.arange(1))
+    return len(regressors) + estimator.block_count
+
+
+def _batch_rows(entries: Entries, fewest: int = 64) -> int:
+    """A number of assignments whose arrays stay in the processor's cache, or at least in memory."""
+    order = len(entries.positions)
+    largest = max(entries.setting.experiment.design.n, order * _coefficients(entries))
+    return max(min(max(_BATCH_CELLS // order, fewest), _LARGEST_BATCH_CELLS // largest), 1)
+
+
+def _batch_size(sums: Expectation) -> int:
+    if isinstance(sums.form, BlackBox):
+        return 1
+    # Adding to a dense matrix costs as much for one assignment as for a hundred.
+    return _batch_rows(sums.entries, 256 if sums.symmetry is None else 64)
+
+
+def _default_draws(entries: Entries, symmetry: DesignSymmetry | None) -> int:
+    order = len(entries.positions)
+    coefficients = _coefficients(entries)
+    draws = min(_MOST_DRAWS, _SIMULATED_CELLS / order / math.sqrt(coefficients / 2))
+    if symmetry is None:
+        draws = min(draws, _SIMULATED_PRODUCTS / order**2 / (coefficients + 2))
+    return max(int(round(draws, -3)), _FEWEST_DEFAULT_DRAWS)
