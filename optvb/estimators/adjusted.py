@@ -211,7 +211,7 @@ class DesignAdjusted(Regression):
         if self.cycles is not None:
             own = Absorbed.fitted(groups, masses, self.cycles[:, draws.covered])
             crossed.append(own.without_levels())
-        without_terms = own.centred
+        without_terms: Callable[[Floats], Floats] = own.centred
         if self.times is not None:
             crossed.append(Absorbed.fitted(self.times[draws.covered], masses))
             without_terms = crossing(own, crossed[-1], masses)

@@ -70,7 +70,7 @@ class Factorial:
         has_fixed_arms = strata is not None and strata.arm_sizes is not None
         self._require_distinct(cells[present.any(axis=0)])
         if not (has_fixed_arms and any(balanced)):
-            self._require_every_combination(present.any(axis=0), has_fixed_arms)
+            self._require_every_combination(np.asarray(present.any(axis=0)), has_fixed_arms)
         if present.all() or not (has_fixed_arms and any(balanced)):
             return [
                 term

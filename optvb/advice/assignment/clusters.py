@@ -143,7 +143,7 @@ def undeclared_clusters(facts: Facts, stage: Lottery, level: float) -> Advice:
         return
     for arm in arms if has_few_arms else ():
         if hit := search(stage.of_factor(1 * (arms == arm)), level / 2 / len(arms)):
-            yield _message(facts, *hit, arm=facts.state(arm, len(arms)))
+            yield _message(facts, *hit, arm=facts.state(int(arm), len(arms)))
             return
 
 
@@ -324,7 +324,7 @@ def _message(facts: Facts, look: Look, p: float, factor: str = "", arm: str = ""
         shared = f"whether they are {arm}"
         steps.append(f"add a column COL that is 1 {arm} and 0 elsewhere")
     if blank := np.count_nonzero(look.groups < 0):
-        steps.append(f"give each of the {counted(blank, noun)} without a {one} one of its own")
+        steps.append(f"give each of the {counted(int(blank), noun)} without a {one} one of its own")
     if strays := look.tallies.sum() - look.tallies.max(axis=1).sum():
         steps.append(f"give the {counted(strays, noun)} that strayed the arm of their group")
     steps.append(_remedy(facts, look, "COL" if arm else factor))

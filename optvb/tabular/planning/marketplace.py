@@ -7,6 +7,7 @@ variance is wᵀΣw. Its standard error is averaged over outcomes that are drawn
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -77,7 +78,11 @@ def market_forecast(
     design = analysis.design
     labels = weights.outcome_labels
     n = weights.matrix.shape[0]
-    simulation = {"draws": analysis.draws, "rng": analysis.rng, "n_jobs": analysis.n_jobs}
+    simulation: dict[str, Any] = {
+        "draws": analysis.draws,
+        "rng": analysis.rng,
+        "n_jobs": analysis.n_jobs,
+    }
     sweep = partial(Sweep.plan, events=0, progress=analysis.progress, **simulation)
     columns = None
     if analysis.covariates is not None:

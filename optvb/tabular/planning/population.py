@@ -32,7 +32,7 @@ from optvb.tabular.options import TableRequest
 from optvb.tabular.planning.candidates import with_options
 from optvb.tabular.planning.marketplace import MarketTies, SharedTargets
 from optvb.tabular.sources import Subjects
-from optvb.tabular.values import Held
+from optvb.tabular.values import Held, split
 
 LEAST_CHANCE = 0.01
 """A unit is in the estimand if each exposure of the contrast has this chance."""
@@ -55,7 +55,7 @@ def completed(request: TableRequest) -> TableRequest:
         if any(each is not None for each in over_others):
             defaults["min_probability"] = LEAST_CHANCE
     request = with_options(request, defaults)
-    named = map(fold, sources.split([*request.covariates, *request.categorical]))
+    named = map(fold, split([*request.covariates, *request.categorical]))
     if request.baseline is not None and fold(request.baseline) not in named:
         covariates = (*request.covariates, request.baseline)
         request = replace(request, given=request.given | {"covariates"}, covariates=covariates)

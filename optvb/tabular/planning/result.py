@@ -47,7 +47,7 @@ class Plan:
         is_marketplace = registration.weights is not None
         if registration.id_column is not None or is_marketplace:
             design.labels = with_whole_numbers(design.labels)
-        elif design.labels.equals(registration.ids):
+        elif registration.ids.equals(design.labels):
             design.labels = None
         return design
 
@@ -111,7 +111,7 @@ class Plan:
         assignment = registration.design.sample(rng=rng)
         if registration.weights is not None:
             return pd.Series(assignment, self.design.labels, name="treatment")
-        return assignment[registration.design.labels.get_indexer(registration.ids)]
+        return assignment[pd.Index(registration.design.labels).get_indexer(registration.ids)]
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Register the design and its analysis in a file, for `effects(plan=)` or `--plan`.
@@ -145,8 +145,11 @@ class Plan:
         table["covers_enough"] = table["covered"] >= ENOUGH_COVERED
         table["lower_limit"] = table["basis"] == SCREENED
         goal = self._prediction["goal"]
-        fields = self._prediction["forecast"].items()
-        forecast = Forecast(**{k: np.array(x) if isinstance(x, list) else x for k, x in fields})
+        fields: dict[str, Any] = {
+            k: np.array(x) if isinstance(x, list) else x
+            for k, x in self._prediction["forecast"].items()
+        }
+        forecast = Forecast(**fields)
         curve = np.vectorize(lambda effect: forecast.power(effect, goal["confidence_level"]))
         return candidates_and_power(table, curve, goal["effect"], ax)
 
