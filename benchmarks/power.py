@@ -2,7 +2,7 @@
 
 Each experiment of the coverage sweep is analysed by Hájek's estimator and by "adjusted". Outcomes
 are drawn here from a dense covariance, with none of the library's code for the working model, and
-afresh for every few assignments. It takes about 4 CPU-minutes. `--estimator` and `--outcome`
+afresh for every few assignments. It takes about 5 CPU-minutes. `--estimator` and `--outcome`
 choose other cells.
 """
 
@@ -134,7 +134,7 @@ def main() -> None:
                 if row := cell(laboratory, estimator, outcome):
                     rows[name, estimator, outcome] = row
                     figures = "  ".join(f"{key} {value:.3f}" for key, value in row.items())
-                    print(f"{name:20}{estimator:10}{outcome:16}{figures}", flush=True)
+                    print(f"{name:20}{estimator:18}{outcome:16}{figures}", flush=True)
     table = pd.DataFrame(rows).T.dropna()
     summary = table["power"].groupby(level=[2, 1]).agg(["count", "min", "mean", "max"])
     print(summary.round(3).to_string())
