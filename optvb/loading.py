@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from designs.arrays import Ints
 from designs.errors import InputError
 from designs.exposures.mappings import CustomExposure
+from designs.messages import option
 from optvb.bounds.bound import load_bound
 from optvb.io.saved.archive import kind_of, malformed
 from optvb.io.saved.experiments import give_back_exposure
@@ -43,7 +44,9 @@ def load(
     if kind_of(path) != "plan":
         return load_bound(path, exposure=exposure, estimator=estimator)
     if estimator is not None:
-        raise InputError(f"Leave out estimator=: {path} is a plan, which names its estimator.")
+        raise InputError(
+            f"Leave out {option('estimator')}: {path} is a plan, which names its estimator."
+        )
     plan = _load_plan(path)
     if exposure is not None:
         for analysis in plan.registration.analyses:

@@ -1,10 +1,13 @@
 """A table whose rows each stand for several units, as a table with a row for each unit."""
 
 import numpy as np
+import pandas as pd
 
+from designs.arrays import Floats
 from designs.errors import InputError, counted
 from designs.memory import require_memory
 from designs.messages import option
+from optvb.errors import collected_advice, warn
 from optvb.io.spelling import fold
 from optvb.io.table import Table
 from optvb.tabular import sources
@@ -26,6 +29,8 @@ _OF_SINGLE_UNITS = {
 _BYTES_PER_UNIT = 700
 _BYTES_PER_CELL = 24
 """The peak of a plain analysis, and what each column adds to it."""
+_MANY = 5
+"""Randomization seldom puts this many units with one outcome in one arm, and none in another."""
 
 
 def require_counts_allowed(request: TableRequest) -> None:
@@ -75,7 +80,29 @@ def expanded(request: TableRequest, table: Table) -> Table:
         f"The analysis of the {total:,.15g} units that {name!r} counts",
         "Check the counts, or use a larger machine.",
     )
+    _review_outcomes(request, table, counts)
     return table.repeated(counts.astype(np.int64))
+
+
+def _review_outcomes(request: TableRequest, table: Table, counts: Floats) -> None:
+    """A value that many units share would turn up in other rows too. A row's mean would not."""
+    for name in sources.outcome_columns(request, table):
+        try:
+            with collected_advice():
+                values = pd.Series(table.numbers(name)).where(counts > 0)
+        except InputError:  # the analysis reads the column again, and refuses it if it must
+            continue
+        is_alone = values.notna() & ~values.duplicated(keep=False) & (counts >= _MANY)
+        if counts[is_alone].sum() > counts[values.notna()].sum() / 2:
+            warn(
+                f"The outcome {name!r} looks like each row's mean or total: most units are in rows "
+                f"whose value no other row has. {option('frequency')} takes it for the value of "
+                "every unit of its row, so the standard error misses how those units differ. List "
+                "each outcome with its own count. If whole rows were assigned and these are their "
+                f"means, give {option('unit_weight', request.frequency)} in place of "
+                f"{option('frequency')}.",
+                kind="outcomes_are_means",
+            )
 
 
 def _require_one_role(request: TableRequest, table: Table, name: str) -> None:

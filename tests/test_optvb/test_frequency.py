@@ -85,6 +85,20 @@ def test_the_checks_of_the_assignment_count_units():
     assert [message.kind for message in advice] == ["unlikely_assignment"]
 
 
+@pytest.mark.parametrize("kind", ["means", "totals", "units"])
+def test_outcomes_that_sum_up_their_rows_get_a_warning(kind):
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame({"day": rng.integers(10, size=4000), "z": rng.integers(2, size=4000)})
+    units["y"] = 9.99 * rng.poisson(20, 4000)
+    if kind == "units":
+        rows = units.value_counts().reset_index(name="users")
+    else:
+        summary = "mean" if kind == "means" else "sum"
+        rows = units.groupby(["day", "z"]).y.agg(y=summary, users="size").reset_index()
+    kinds = [message.kind for message in run(rows, frequency="users")[1]]
+    assert ("outcomes_are_means" in kinds) == (kind != "units")
+
+
 def test_rows_that_are_villages_are_not_taken_for_independent_units_in_silence():
     rng = np.random.default_rng(0)
     villages = {"village": range(30), "z": [0, 1] * 15, "y": rng.random(30), "users": 20}

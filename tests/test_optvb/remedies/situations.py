@@ -110,6 +110,7 @@ WARNINGS = [
         table(y=1 * (X > 0)),
         {"estimator": "qmle_logistic", "covariates": ["x"]},
     ),
+    analyze("outcomes_are_means", table(users=20 + ROW % 5), {"frequency": "users"}),
     analyze("weights_are_counts", COUNTS, {"unit_weight": "users"}),
     analyze("repeated_ids", table(PLOTS, id=ROW // 4), {}),
     analyze(
