@@ -76,6 +76,38 @@ class Timeline:
         """How many periods have no row, between the first and last rows of their series."""
         return int((self.spacings - 1).sum())
 
+    @property
+    def cause_of_gaps(self) -> str:
+        """Sentences on periods that only seem to be missing, each after a space. Often none."""
+        earlier, later = (rows[self.spacings > 1] for rows in self.neighbors)
+        if not earlier.size:
+            return ""
+        before = self.periods[earlier]
+        after = self.periods[later]
+        if self.periods.dtype.kind == "i":
+            # As from 202312 to 202401, from 20234 to 20241, or from 2024013123 to 2024020100.
+            for base, ends in ((100, (12, 23, 24, 52, 53)), (10, (4,))):
+                is_jump = np.isin(before % base, ends) & (after % base <= 1)
+                if self.periods.min() >= 1900 * base and is_jump.any():
+                    jump = is_jump.argmax()
+                    return (
+                        f" The periods jump from {before[jump]} to {after[jump]}, like dates that "
+                        "are written as one number, and the numbers between count as periods. If "
+                        "they are dates, write them as such, or number the periods in order."
+                    )
+        elif isinstance(before, pd.DatetimeIndex):
+            spans = after.tz_localize(None) - before.tz_localize(None)
+            is_closed = (before.normalize() != after.normalize()) & (spans < 4 * _DAY)
+            # A break begins at one time of day, or among days on one day of the week.
+            begins = before.day_of_week if self.periods.hour.nunique() == 1 else before.hour
+            is_closed &= begins == np.bincount(begins).argmax()
+            if is_closed.sum() >= max(3, len(earlier) / 2):
+                return (
+                    " Nights or weekends without rows count as periods too. If the experiment "
+                    "skipped them, number the periods in order."
+                )
+        return ""
+
     def take(self, rows: Ints) -> "Timeline":
         """The same rows in another order."""
         series = self.series and Groups(self.series.codes[rows], self.series.names)

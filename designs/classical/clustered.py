@@ -81,7 +81,8 @@ class Clustered(Design):
             changes = (runs[earlier] == runs[later]) & (assignment[earlier] != assignment[later])
             if changes.any():
                 where = self.timeline.name(later[changes.argmax()])
-                return f"treatment changes within a run, at {where}"
+                cause = self.timeline.cause_of_gaps
+                return f"treatment changes within a run, at {where}.{cause}".removesuffix(".")
         if mixed := self.grouped_units.first_mixed(assignment):
             return f"treatment varies inside {self._noun} {mixed}"
         by_cluster = assignment[self.grouped_units.first_members]

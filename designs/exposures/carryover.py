@@ -60,7 +60,7 @@ class CarryoverExposure(GlobalExposure):
             warn(
                 f"There is no row for {counted(timeline.missing, 'period')}, the first after "
                 f"{timeline.name(before)}. A missing period is ignored, as those before the start "
-                "are: nothing is taken to carry over from it.",
+                f"are: nothing is taken to carry over from it.{timeline.cause_of_gaps}",
                 kind="missing_periods",
             )
 

@@ -50,6 +50,23 @@ def likely_codes(values: Floats) -> Floats:
     return _search(values)
 
 
+def wrapped_bits(values: Floats) -> int | None:
+    """The width of an unsigned type, if negative numbers seem to have wrapped around in it.
+
+    The values then lie near both ends of the type's range, and never between.
+    """
+    top = np.fmax.reduce(values, initial=0)
+    for bits in (8, 16, 32):
+        limit = 2**bits
+        if limit - max(1, limit / 1000) <= top < limit:
+            known = values[np.isfinite(values)]
+            is_high = known > limit * 3 / 4
+            is_low = (known >= 0) & (known < limit / 4)
+            is_split = is_low.any() and (is_low | is_high).all() and not (known % 1).any()
+            return bits if is_split and np.ptp(known[is_high]) else None
+    return None
+
+
 def _search(values: Floats) -> Floats:
     distinct, counts = np.unique(values, return_counts=True)
     found = [_heaps(distinct, counts)]

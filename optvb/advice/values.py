@@ -3,6 +3,7 @@
     OUTCOME    codes for no answer; yes and no as 1 and 2
     TAKE_UP    codes; a coding that reverses or rescales the effect
     WEIGHT     codes; a few units that hold nearly all of it
+    COVARIATE  codes, which spoil the adjustment
     COUNTS     weights that count units
     DIVISOR    a negative control mean, which reverses the sign of a relative effect
     ARMS       labels, or a column's name, that contradict the codes 0 and 1
@@ -25,13 +26,14 @@ from designs.errors import InputError, concerning, counted, show
 from designs.inputs import joint_codes
 from designs.messages import option
 from optvb.advice import Advice, Stage
-from optvb.advice.codes import likely_codes
+from optvb.advice.codes import likely_codes, wrapped_bits
 from optvb.inference.observation import Observation
 from optvb.inference.result import Answer, Result
 
 OUTCOME = Stage()
 TAKE_UP = Stage()
 WEIGHT = Stage()
+COVARIATE = Stage()
 COUNTS = Stage()
 DIVISOR = Stage()
 ARMS = Stage()
@@ -72,8 +74,17 @@ class Column:
 @OUTCOME.check("likely_code")
 @TAKE_UP.check("likely_code")
 @WEIGHT.check("likely_code")
+@COVARIATE.check("likely_code")
 def likely_code(column: Column, *context: object) -> Advice:
     """A code for no answer would be averaged as if it were a quantity."""
+    if bits := wrapped_bits(column.values):
+        yield (
+            f"{column} has small values, values just below {2**bits:,}, and none between. Those "
+            "are likely codes, or negative numbers that wrapped around in an unsigned type of "
+            f"{bits} bits, as when one count is subtracted from another. Make codes missing, and "
+            "convert counts to a signed type before subtracting."
+        )
+        return
     if not len(codes := likely_codes(column.values)):
         return
     coded = np.isin(column.values, codes)

@@ -16,7 +16,7 @@ from designs.messages import option
 from designs.precision import warn_if_rounded
 from optvb.advice.assignment import review
 from optvb.advice.assignment.facts import Conditioned, Facts, covariates_of, fixed_by, index_columns
-from optvb.advice.values import Column
+from optvb.advice.values import COVARIATE, Column
 from optvb.analysis.recipe import Analysis, NamedQuestion
 
 _MOST_SUBGROUPS = 200
@@ -128,7 +128,8 @@ def facts_of(
 ) -> Facts:
     """The assignment, its timeline, and the columns that the analysis conditions on.
 
-    `subset` is the name of the column that chose the units, if it has one.
+    `subset` is the name of the column that chose the units, if it has one. Every door comes here
+    once, so the covariates are also searched for codes.
     """
     design = analysis.design
     labels = analysis.labels
@@ -139,6 +140,10 @@ def facts_of(
         chosen = pd.Series(as_column(analysis.units, "units", design.n, labels))
         found.append(Conditioned("subset" if subset else "units", subset or "units", chosen))
     found += covariates_of(analysis.covariates, labels, design.n)
+    for column in found:
+        if column.role == "covariates" and column.values.dtype.kind in "iuf":
+            numbers = column.values.to_numpy(float, na_value=np.nan)
+            COVARIATE.review(Column("covariate", column.name, numbers))
     timeline = design.structure.timeline or exposure_for(design, analysis.exposure).timeline
     return Facts(design, assignment, found, timeline=timeline)
 

@@ -131,11 +131,15 @@ def observe(problem: Problem, outcome: Any, assignment: Any, form: Matrix) -> Ob
     varies = form.diagonal()[observed.ravel()] > 0
     known = np.isfinite(y[units])
     if (missing := np.sort(units[~known & (varies | (weights[covered] != 0))])).size:
+        infinite = (
+            " An infinite value, as from the logarithm of 0 or a division by 0, is never left out "
+            "as missing."
+        ) * bool(np.isinf(y[missing]).any())
         raise InputError(
             f"The outcome is missing or infinite for {counted(len(missing), 'unit')} that the "
-            f"estimator needs: {listing(unit_names(labels, missing))}. Supply it. Leaving units "
-            f"out with {option('units', python='a units= mask')} is valid only if treatment "
-            "cannot affect who is missing.",
+            f"estimator needs: {listing(unit_names(labels, missing))}.{infinite} Supply it. "
+            f"Leaving units out with {option('units', python='a units= mask')} is valid only if "
+            "treatment cannot affect who is missing.",
             kind="missing_outcome",
         )
     name = (

@@ -35,6 +35,8 @@ def as_edges(table: Table, source: str, target: str, *, undirected: bool) -> Edg
         f"Head them source and target, or name them with {as_flag('source')} and "
         f"{as_flag('target')}: a source is exposed to its target."
     )
+    if len(table.rows) > len(ENDS) and len(table.names) - len(table.rows) in (0, 1):
+        remedy += " If this is an adjacency matrix, list its ties instead, with a row for each."
     ends = {table.position_of(source, f" {remedy}"): "source"}
     ends[table.position_of(target, f" {remedy}")] = "target"
     if len(ends) == 1:

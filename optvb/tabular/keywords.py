@@ -30,6 +30,7 @@ _NAMED = ("exposure", "estimator", "objective", "scheduler")
 _WITHOUT_FLAGS = ("constraints", "progress")
 _INDEX = "index"
 """The name under which an unnamed pandas index is a column."""
+_FIRST_CELLS = 20
 
 
 @contextmanager
@@ -65,7 +66,7 @@ def as_request(command: str, data: Any, keywords: Mapping[str, Any]) -> TableReq
     require_known(
         "effects" if command == "analyze" else command, keywords, [*names, *_WITHOUT_FLAGS]
     )
-    given = {keyword: value for keyword, value in keywords.items() if value is not None}
+    given = {key: _with_flat_names(data, x) for key, x in keywords.items() if x is not None}
     chosen = {name: given.pop(name) for name in _WITHOUT_FLAGS if name in given}
     parsed = {
         names[keyword]: _parsed(names[keyword], keyword, value) for keyword, value in given.items()
@@ -176,8 +177,49 @@ def _with_index(data: pd.DataFrame, chosen: dict[str, Any], command: str) -> pd.
     is_kept = command == "plan" and _index_names_units(data, chosen)
     if "id" not in chosen and (is_kept or _index_identifies(data, chosen)):
         chosen["id"] = str(named.index.name)
+        _warn_of_other_ids(data)
         return named
     return data if data.index.is_unique else named
+
+
+def _warn_of_other_ids(data: pd.DataFrame) -> None:
+    """Sorting or merging numbers a frame's rows afresh, while a column keeps the units' own ids."""
+    index = data.index
+    if index.name is not None or index.dtype.kind not in "iu" or not index.is_unique:
+        return
+    for name, column in data.items():
+        # The first few cells rule out nearly every column.
+        first = _as_numbers(column.iloc[:_FIRST_CELLS])
+        if not (first.is_unique and (first.isin(index) | (first - 1).isin(index)).all()):
+            continue
+        ids = _as_numbers(column)
+        shift = int(ids.min() == index.min() + 1)  # a graph counts from 0, and people from 1
+        ids -= shift
+        if ids.is_unique and ids.isin(index).all() and (ids != index).any():
+            from_zero = f"assign(id=data[{name!r}].astype(int) - 1)"
+            method = from_zero if shift else f"set_index({name!r})"
+            warn(
+                f"The rows are matched to the units by the data's index, but the column {name!r} "
+                "numbers them in another order. If it holds the units' ids, the rows are "
+                f"mismatched and the result is wrong: use data.{method}. If the index "
+                "is right, give it a name, with data.rename_axis('id').",
+                kind="rows_by_position",
+            )
+            return
+
+
+def _as_numbers(column: pd.Series) -> pd.Index:
+    """NaN where a cell is no number."""
+    return pd.Index(pd.to_numeric(column.astype(str), errors="coerce").astype(float))
+
+
+def _with_flat_names(data: Any, value: Any) -> Any:
+    """A keyword's value, where a tuple that names one column under a MultiIndex is its text."""
+    if not (isinstance(data, pd.DataFrame) and data.columns.nlevels > 1):
+        return value
+    if isinstance(value, list):
+        return [_with_flat_names(data, item) for item in value]
+    return str(value) if isinstance(value, tuple) and value in list(data.columns) else value
 
 
 def _index_names_units(data: pd.DataFrame, chosen: dict[str, Any]) -> bool:

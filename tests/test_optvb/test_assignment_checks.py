@@ -13,6 +13,7 @@ from scipy import stats
 import designs
 import optvb
 from optvb.advice import assignment as checks
+from optvb.advice.assignment import shares
 from optvb.advice.assignment.lottery import stages
 from optvb.cli import main
 from optvb.errors import collected_advice
@@ -53,6 +54,17 @@ WHEN = {"period": "hour", "series": "city"}
 def region_by_shift():
     data = table(coins(24)[ROW % 24], region=ROW % 24 // 3, shift=np.array(list("abc"))[ROW % 3])
     return data, {}, "repeated_rows", "24 combinations of 'region' and 'shift'"
+
+
+def two_sites_with_their_own_chances():
+    data = table(coins(600, np.where(ROW % 2, 0.3, 0.7)), site=np.array(["a", "b"])[ROW % 2])
+    return data, {"p": 0.5}, "unlikely_assignment", "shares differ by 'site'"
+
+
+def many_small_lotteries():
+    school = ROW // 10
+    data = table(1 * (np.where(school % 2, 1, 9) > ROW % 10), school_id=school)
+    return data, {}, "unlikely_assignment", "shares differ by 'school_id'"
 
 
 def plots_numbered_in_each_block():
@@ -309,6 +321,8 @@ CASES = [
     two_of_six_cities_on_one_schedule,
     two_cities_on_opposite_schedules,
     a_wrong_chance,
+    two_sites_with_their_own_chances,
+    many_small_lotteries,
     a_wrong_chance_of_runs,
     a_ramp_by_day,
     a_ramp_by_the_time_of_signing_up,
@@ -386,6 +400,48 @@ def test_clusters_with_a_few_strays_are_named_with_their_number():
     (message,) = said(optvb.effects, data, outcome="y", treatment="z")
     assert "give the 21 rows that strayed" in message
     assert not said(optvb.effects, data, outcome="y", treatment="assigned", cluster="village")
+
+
+def test_a_stratum_that_lacks_an_arm_gets_a_remedy_that_runs():
+    district = np.arange(150) % 3
+    data = table(coins(150, 0.4 * district)[ROW // 4], home=ROW // 4, district=district[ROW // 4])
+    options = {"outcome": "y", "treatment": "z", "cluster": "home"}
+    (message,) = said(optvb.effects, data, **options)
+    assert 'block="district" and drop_unexposable=True' in message
+    assert not said(optvb.effects, data, **options, block="district", drop_unexposable=True)
+
+
+def test_an_arm_that_only_some_centres_offered_is_noticed():
+    data = table(np.random.default_rng(0).integers(0, 2 + ROW % 2), StudyCentre=ROW % 12)
+    (message,) = said(optvb.effects, data, outcome="y", treatment="z", contrast=(2, 0))
+    assert "differ by 'StudyCentre'" in message
+
+
+def test_places_that_treatment_changes_are_not_taken_for_strata():
+    z = coins(600)
+    data = table(
+        z,
+        hospital=coins(600, 0.5 - 0.4 * z, seed=2),
+        store_visited=np.where(coins(600, 0.5 * z, seed=3), 0, ROW % 8),
+        clinic=np.where(coins(600, 0.2 + 0.6 * z, seed=4), ROW % 8, np.nan),
+    )
+    assert not said(optvb.effects, data, outcome="y", treatment="z")
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        designs.Complete(120, arm_sizes=[70, 40, 10]),
+        designs.Bernoulli(120, np.linspace(0.05, 0.9, 120)),
+        designs.Blocked(np.arange(120) // 3, 1),
+    ],
+)
+def test_groups_that_do_not_differ_seldom_seem_to(design):
+    found = [
+        shares._groups_differ(stages(design, z, None)[0], np.arange(120) // 8, 0.05)
+        for z in design.sample(400, rng=0)
+    ]
+    assert np.mean(np.array(found) <= 0.05) <= 0.06
 
 
 def test_small_clusters_are_found_in_a_large_table():

@@ -179,3 +179,73 @@ def test_ordered_numbers_and_crossed_columns():
     assert run({"g": grade}, by="g").tidy().subgroup[:2].tolist() == ["2", "1"]
     found = run({"g": grade, "h": np.where(ROW < 48, "b", "a")}, by=["g", "h"])
     assert found.tidy().subgroup[:3].tolist() == ["g=2, h=a", "g=2, h=b", "g=1, h=a"]
+
+
+@pytest.mark.parametrize("dtype", [int, float, str, "Int64", "category"])
+def test_ids_in_a_column_are_noticed_where_a_fresh_index_would_be_matched_to_a_graph(dtype):
+    def analysed(data):
+        options = {"edges": nx.cycle_graph(N), "contrast": ("indirect", "control"), "p": 0.5}
+        with collected_advice() as advice:
+            found = optvb.effects(data, outcome="y", treatment="z", n_jobs=1, **options)
+        return found.estimate, [x for x in advice if x.kind == "rows_by_position"]
+
+    data = pd.DataFrame({"person": pd.Series(ROW).astype(dtype), "y": NOISE, "z": COINS})
+    right, advice = analysed(data)
+    assert not advice
+    assert analysed(data.sort_values("y")) == (pytest.approx(right), [])
+    renumbered = data.sort_values("y", ignore_index=True)
+    assert "data.set_index('person')" in analysed(renumbered)[1][0]
+    assert analysed(renumbered.set_index("person")) == (pytest.approx(right), [])
+    assert not analysed(renumbered.rename_axis("id"))[1]
+
+    data = renumbered.assign(person=renumbered.person.astype(int) + 1)
+    assert "data.assign(id=data['person'].astype(int) - 1)" in analysed(data)[1][0]
+    assert analysed(data.assign(id=data["person"].astype(int) - 1)) == (pytest.approx(right), [])
+
+
+def test_an_adjacency_matrix_is_told_from_a_table_of_edges():
+    with pytest.raises(optvb.InputError, match="adjacency matrix"):
+        run({}, edges=nx.to_pandas_adjacency(nx.cycle_graph(N)), contrast=("indirect", "control"))
+
+
+def test_a_tuple_names_a_column_of_an_aggregated_frame():
+    data = pd.DataFrame({("y", "mean"): NOISE, ("z", "first"): COINS, ("x", "sum"): ROW % 7})
+    found = optvb.effects(
+        data,
+        outcome=("y", "mean"),
+        treatment=("z", "first"),
+        covariates=[("x", "sum")],
+        estimator="lin",
+    )
+    assert found.estimate == run({"x": ROW % 7}, covariates="x", estimator="lin").estimate
+
+
+OPEN_HOURS = pd.date_range("2024-01-01", periods=24 * 12, freq="h")
+SKIPPING = {
+    "jump from 202252 to 202301": 202201 + 100 * (ROW // 52) + ROW % 52,
+    "jump from 201512 to 201601": 201501 + 100 * (ROW // 12) + ROW % 12,
+    "jump from 20004 to 20011": 20001 + 10 * (ROW // 4) + ROW % 4,
+    "jump from 2024010123 to 2024010200": 2024010100 + 100 * (ROW // 24) + ROW % 24,
+    "weekends": pd.bdate_range("2024-01-01", periods=N),
+    "Nights": OPEN_HOURS[(OPEN_HOURS.hour >= 9) & (OPEN_HOURS.hour < 17)],
+}
+
+
+@pytest.mark.parametrize("cause", SKIPPING)
+def test_periods_that_only_seem_to_be_missing_are_explained(cause):
+    with pytest.raises(optvb.InputError, match=f"changes within a run.*{cause}"):
+        run({"t": SKIPPING[cause], "z": COINS[ROW // 5]}, period="t", length=5)
+    advice = run({"t": SKIPPING[cause]}, period="t", length=1, carryover=1).advice
+    assert cause in next(x for x in advice if x.kind == "missing_periods")
+
+
+@pytest.mark.parametrize("periods", [np.arange(100), pd.date_range("2024-01-01", periods=100)])
+def test_periods_that_are_really_missing_get_no_explanation(periods):
+    kept = periods[~np.isin(np.arange(100), [13, 24, 53, 70])]
+    advice = run({"t": kept}, period="t", length=1, carryover=1).advice
+    assert next(x for x in advice if x.kind == "missing_periods").endswith("carry over from it.")
+
+
+def test_an_infinite_outcome_is_not_dropped_and_the_message_says_so():
+    with pytest.raises(optvb.InputError, match="logarithm of 0"):
+        run({"y": np.where(ROW == 3, -np.inf, NOISE)}, missing="drop")

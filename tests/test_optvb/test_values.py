@@ -267,3 +267,24 @@ def test_subgroups_in_32_bits_are_named():
     design = designs.Complete(200, 100)
     with pytest.warns(optvb.OptvbWarning, match="32-bit floats"):
         optvb.analyze(y, design.sample(rng=0), design, by=groups)
+
+
+def test_a_code_in_a_covariate_is_named_unless_it_is_a_category():
+    age = 20.0 + np.arange(N) % 40
+    data = TRIAL.assign(age=age, coded=planted(age, -999), answer=planted(SCORES, 99))
+    found = advice(effects, data, covariates=["age", "coded"], estimator="lin")
+    assert "covariate 'coded' is -999 in 6 rows" in found["likely_code"]
+    design = designs.Complete(N)
+    found = advice(optvb.analyze, data.y, Z, design, covariates=data[["coded"]], estimator="lin")
+    assert "likely_code" in found
+    found = advice(effects, data, covariates="age", categorical="answer", estimator="ols")
+    assert "likely_code" not in found
+
+
+@pytest.mark.parametrize("bits", [8, 16, 32])
+def test_a_difference_of_unsigned_counts_is_named(bits):
+    before, after = np.random.default_rng(1).integers(20, 30, (2, N)).astype(f"uint{bits}")
+    found = advice(effects, TRIAL.assign(y=after - before))
+    assert f"unsigned type of {bits} bits" in found["likely_code"]
+    whole_range = np.linspace(0, 2**bits - 1, N).round()
+    assert "likely_code" not in advice(effects, TRIAL.assign(y=whole_range))

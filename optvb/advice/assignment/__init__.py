@@ -49,6 +49,7 @@ DEPENDENCE = (
 SHARES = (
     Check("drifting_share", 0.001, shares.along_time),
     Check("unlikely_assignment", 0.0005, shares.by_chance),
+    Check("unlikely_assignment", 0.0005, shares.by_stratum),
     Check("unlikely_assignment", 0.001, shares.overall),
 )
 """Chances that are not the declared ones. Only the first finding is given, as the most specific."""

@@ -32,6 +32,12 @@ _LATER = re.compile(
 _CALENDAR = {"date", "day", "week", "month", "hour", "wave", "cohort", "batch", "phase", "period"}
 _ORDINAL = {"order", "sequence", "seq", "number", "no", "rank", "index", "time", "ts", "timestamp"}
 _FILLERS = {"of", "id", "study", "trial", "test", "experiment", "calendar", "number", "index"}
+# Nor does it say which groups did. A column of 0 and 1 called "hospital" may well be an outcome.
+_STRATA = {"block", "stratum", "strata", "site", "sex", "gender"}
+_PLACES = {"centre", "center", "school", "clinic", "hospital", "village", "district", "region"}
+_PLACES |= {"county", "province", "country", "city", "town", "store", "branch", "market", "lottery"}
+_LABELS = {"name", "code", "no", "num", "randomization", "randomisation", "baseline"}
+_YES_OR_NO = {"0", "1", "0.0", "1.0", "true", "false", "yes", "no", "y", "n"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +146,20 @@ class Facts:
             return named
         earliest = min(other_dates, key=lambda name: other_dates[name].asi8.mean())
         return {earliest: other_dates[earliest]}
+
+    @cached_property
+    def possible_strata(self) -> list[LazyColumn]:
+        """The columns whose names say that they are strata or places, and so came first."""
+        found = []
+        for column in self.columns:
+            words = set(column.words) - _FILLERS - _LABELS
+            if words and words <= _STRATA:
+                found.append(column)
+            elif words and words <= _STRATA | _PLACES:
+                cells = column.values(np.arange(self.design.n)).dropna().unique()
+                if len(cells) > 2 or not {str(x).lower() for x in cells} <= _YES_OR_NO:
+                    found.append(column)
+        return found
 
     def instead_of(self, *names: str, whole: bool = True) -> str:
         """The end of a remedy: which of these options it replaces, if they were given.

@@ -10,6 +10,7 @@ from designs.errors import counted, show
 from designs.inputs import joint_codes
 from designs.messages import in_python, option
 from optvb.advice import Advice
+from optvb.advice.assignment.clusters import Look
 from optvb.advice.assignment.facts import Conditioned, Facts, LazyColumn, all_of
 from optvb.advice.assignment.lottery import SEED, Lottery, in_words
 from optvb.advice.assignment.schedules import ticks
@@ -103,6 +104,40 @@ def by_chance(facts: Facts, stage: Lottery, level: float) -> Advice:
             f"The assignment does not fit the declared chances: {' and '.join(parts)} are "
             f"{facts.state(arm, stage.declared.shape[1])} ({in_words(min(p, odd))}). With the "
             f"wrong chances, the estimate and its interval are wrong. {remedy}"
+        )
+        return
+
+
+def by_stratum(facts: Facts, stage: Lottery, level: float) -> Advice:
+    """The arms' shares differ between sites or strata, as when each had a lottery of its own."""
+    if facts.options is None or facts.timeline is not None or stage.is_second:
+        return
+    tested = {column.name for column in facts.conditioned}  # by `balance`
+    columns = [column for column in facts.possible_strata if column.name not in tested]
+    for column in columns:
+        share = level / 2 / len(columns)
+        groups = column.codes(stage.units)
+        p, arm, members = _odd_group(stage, groups, share)
+        if p > share:
+            p = _groups_differ(stage, groups, share)
+        if p > share:
+            continue
+        tallies = Look(stage, (column,), np.arange(len(groups)), groups).tallies
+        if ((tallies > 0).sum(axis=1) == 1).all():
+            continue  # these are clusters, or the arm in other words
+        got = stage.arms == arm
+        value = show(column.values(stage.units[members][:1]).iloc[0])
+        blocks = ",".join(filter(None, [facts.options.get("block"), column.name]))
+        remedy = option("block", blocks)
+        if not tallies.all():
+            remedy += f" and {option('drop_unexposable', True)}"
+        yield (
+            f"The arms' shares differ by {column.name!r}: {got[members].mean():.0%} of the "
+            f"{counted(members.sum(), stage.called(facts.noun))} where it is {value} are "
+            f"{facts.state(arm, stage.chances.shape[1])}, and {got[~members].mean():.0%} of the "
+            f"others ({in_words(p)}). The declared design has no such difference, so any "
+            "difference in their outcomes biases the estimate. If each had chances of its own, "
+            f"compare within them, with {remedy}{facts.instead_of('p')}."
         )
         return
 
@@ -227,8 +262,10 @@ def balance(facts: Facts, stage: Lottery, level: float) -> Advice:
         harm = _HARMS.get(column.role, "choosing units by it biases the estimate")
         yield (
             f"{column.name!r} {found} the others ({in_words(p)}). Under the declared design, a "
-            "column that was fixed before the assignment would be better balanced. If treatment "
-            f"can change it, {harm}. {_without(facts, column)}"
+            "column that was fixed before the assignment would be better balanced. If it was "
+            "fixed, then the chances depended on it or rows were lost, and leaving it out only "
+            f"hides that: declare the real blocks or chances. If treatment can change it, {harm}. "
+            f"{_without(facts, column)}"
         )
 
 
@@ -303,3 +340,22 @@ def _odd_group(
     choices = len(sizes) if len(sizes) > 2 else 1
     p, arm = stage.lean(x if follows is None else x @ follows, level / choices)
     return min(p * choices, 1.0), arm, inside
+
+
+def _groups_differ(stage: Lottery, groups: Ints, level: float) -> float:
+    """A p-value for whether the groups' shares differ, even if no one group stands out.
+
+    A random half of the members shows which groups have too many of an arm. The other half, whose
+    arms are still random given theirs, then tests that.
+    """
+    is_first = np.random.default_rng(SEED).random(len(groups)) < 0.5
+    codes = groups + 1
+    # Whether a label is missing may be an outcome, so the counts of those rows are taken as given.
+    if stage.stratum is not None:
+        stage = stage.given(2 * is_first + (groups < 0))
+    elif groups.min() < 0:
+        return 1.0
+    sizes = np.maximum(np.bincount(codes, is_first), 1)
+    sums = [np.bincount(codes, is_first * stage.surplus(arm)) for arm in stage.telling_arms]
+    excess = max(sums, key=lambda each: each**2 @ (1 / sizes)) / sizes
+    return stage.lean(~is_first * excess[codes], level, centre=False)[0]
