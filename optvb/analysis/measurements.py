@@ -20,7 +20,8 @@ from optvb.advice.values import COVARIATE, Column
 from optvb.analysis.recipe import Analysis, NamedQuestion
 
 _MOST_SUBGROUPS = 200
-_LARGEST = 1e100
+_LARGEST = {"denominator": 1e150, "take_up": 1e75}
+"""A denominator is squared, and take-up is raised to the fourth power. Weights can be any size."""
 _ROLES = {"unit_weight": "weight", "denominator": "denominator", "take_up": "take-up"}
 
 
@@ -72,11 +73,10 @@ class Measurements:
                 bad = seen & ~np.isfinite(column)
                 self._require(getattr(question, name), bad, "missing or infinite", drop)
                 found[name] = np.where(seen, column, 0)
-        for role, values in found.items():
-            title = getattr(question, "unit_weight" if role == "weights" else role)
-            sizes = np.abs(values)
-            extreme = sizes > _LARGEST if sizes.max() > 1 / _LARGEST else sizes > 0
-            self._require(title, extreme, "too large or too small to square", "Rescale the column.")
+                sizes = np.abs(found[name])
+                bad = sizes > _LARGEST[name] if sizes.max() > 1 / _LARGEST[name] else sizes > 0
+                fault = "too large or too small to compute with"
+                self._require(getattr(question, name), bad, fault, "Rescale the column.")
         if question.relative and "take_up" in found:
             remedy = f"With {option('relative', True)}, take-up must be yes or no."
             bad = ~np.isin(found["take_up"], (0, 1))

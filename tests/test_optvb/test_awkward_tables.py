@@ -152,6 +152,21 @@ def test_a_size_that_cannot_be_computed_with_is_refused(case):
         TOO_LARGE[case]()
 
 
+@pytest.mark.parametrize(
+    ("role", "scale"),
+    [
+        *(("unit_weight", scale) for scale in (1e200, 1e-200)),
+        *(("denominator", scale) for scale in (1e140, 1e-140)),
+        *(("take_up", scale) for scale in (1e70, 1e-70)),
+    ],
+)
+def test_a_size_that_is_not_refused_is_computed_rightly(role, scale):
+    column = 1 + ROW / N + 3 * COINS
+    expected = run({"d": column}, **{role: "d"}).std_error
+    found = run({"d": scale * column}, **{role: "d"}).std_error
+    assert found * (1 if role == "unit_weight" else scale) == pytest.approx(expected)
+
+
 SIZES = pd.Categorical.from_codes(ROW % 3, ["small", "medium", "large", "huge"], ordered=True)
 
 
