@@ -150,7 +150,8 @@ class Result(Exportable):
             One row, with `term`, `estimate`, `std_error`, `statistic`, `p_value`, `conf_low`,
             `conf_high`, `df` and `outcome`. If the interval is not Wald's, `interval` names it.
         """
-        row = self.table_row() | {"statistic": self.statistic}
+        # A published row has no statistic, and that of a walk has no degrees of freedom.
+        row = self.table_row() | {"statistic": self.statistic, "df": self.df}
         return pd.DataFrame([{name: row[name] for name in (*_TIDY, *self._labels)}])
 
     @property
