@@ -163,6 +163,19 @@ def test_screening_changes_no_recommendation(monkeypatch):
     assert "≥" in repr(found)
 
 
+def test_a_large_table_finds_few_bounds_and_avoids_a_slow_analysis(monkeypatch):
+    keywords = {"edges": nx.connected_caveman_graph(20, 6), "exposure": "global"}
+    for name, value in (("_MOST_UNSCREENED", 0), ("_MOST_PATIENT", 0), ("_MOST_BOUNDS", 1)):
+        monkeypatch.setattr(appraisal, name, value)
+    table = plan(people(120), **keywords).tidy()
+    assert table.design[0] == "20 graph clusters"
+    assert list(table.basis != "lower limit") == [True, False, False, False]
+    monkeypatch.setattr(appraisal, "_dependent_pairs", lambda x: 1e9 * (x.clusters is not None))
+    found = plan(people(120), **keywords, threshold=0.75)
+    assert found.tidy().design[0] == "Bernoulli, p = 0.5"
+    assert "analysis would be slow" in " ".join(repr(found).split())
+
+
 @pytest.mark.parametrize("as_mapping", [False, True])
 def test_a_global_effect_gets_graph_clusters(as_mapping):
     graph = nx.connected_caveman_graph(20, 6)

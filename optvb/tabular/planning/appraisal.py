@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from designs.arrays import Ints
+from designs.arrays import Ints, one_hot
 from designs.design import Design
 from designs.errors import InputError, collected_advice, warn
 from designs.exposures.mappings import exposure_for
@@ -48,6 +49,11 @@ MOST_UNDEFINED = 0.05
 """The share of assignments without an interval that a candidate may have, unless all have more."""
 _MOST_UNSCREENED = 1500
 """Units, up to which every candidate gets a bound."""
+_MOST_PATIENT = 20_000
+_MOST_BOUNDS = 3
+"""With more units, a further bound must promise a gain of `_HANDICAP`, and few are found."""
+_MOST_PAIRS = 10**7
+"""Dependent pairs in a clustered network whose analysis takes under a minute."""
 
 BOUND = "bound"
 QUICK = "quick bound"
@@ -70,6 +76,10 @@ class Appraisal:
     """How many the estimator fits from the differences between clusters, or else between units."""
     simulated_units: int = 0
     """How many the analysis must simulate a dense covariance for."""
+    pairs: float = 0.0
+    """In a clustered network that was screened, about how many pairs its covariance would list."""
+    hurdle: float = 1.0
+    """The factor by which its lower limit must win, for its bound to be worth the wait."""
     basis: str = BOUND
     """What the figures rest on: `BOUND`, `QUICK` or `SCREENED`."""
     advice: Sequence[Message] = ()
@@ -97,6 +107,10 @@ class Appraisal:
         if self.simulated_units > _QUICKLY_SIMULATED:
             factor = math.inf if self.simulated_units > _MOST_SIMULATED else 1 + _HANDICAP
             found["its analysis would be slow, as it simulates a large covariance"] = factor
+        if self.pairs > _MOST_PAIRS:
+            found["its analysis would be slow, as so many of its units share clusters"] = math.inf
+        if self.hurdle > 1:
+            found["that is the most it could, and its bound would take long to find"] = self.hurdle
         if self.df < FEW_DF:
             factor = 1 + 2 * _HANDICAP * (1 - self.df / FEW_DF)
             found[f"it has only {self.df:.0f} degrees of freedom"] = factor
@@ -173,6 +187,7 @@ class Appraiser:
         if without_balancing(request) is not None:
             figures["simulated_units"] = _simulated_units(analysis)
         if screen:
+            figures["pairs"] = _dependent_pairs(experiment)
             return figures | {
                 "forecast": _most_hopeful(problem, self.covariance),
                 "basis": SCREENED,
@@ -211,6 +226,19 @@ def _slopes(experiment: Experiment) -> float:
     columns = pd.DataFrame(regressors.values.T)
     means = columns.groupby(experiment.clusters[experiment.estimand.units]).transform("mean")
     return float((means.var() / columns.var()).sum())
+
+
+def _dependent_pairs(experiment: Experiment) -> float:
+    """Units that touch the same clusters are one class. Two classes depend if they share one."""
+    clusters = experiment.clusters
+    adjacency = experiment.exposure.adjacency
+    if clusters is None or adjacency is None:
+        return 0.0
+    members = one_hot(clusters)
+    touched = sparse.csr_array((adjacency @ members + members) != 0)[experiment.estimand.units]
+    signatures = touched @ np.random.default_rng(0).integers(2**40, size=touched.shape[1])
+    classes = touched[np.unique(signatures, return_index=True)[1]]
+    return float(min(np.sum(classes.sum(axis=0) ** 2.0), classes.shape[0] ** 2))
 
 
 def _most_hopeful(problem: Problem, covariance: WorkingCovariance) -> Forecast:
@@ -256,6 +284,7 @@ def ranked(
                     appraisal = appraiser.appraise(request, experiment, screen=screen)
                     found.append(replace(appraisal, advice=[*advice, *appraisal.advice]))
             bar.update()
+        bounds = 0
         while found and (best := min(found, key=lambda each: each.rank)).basis == SCREENED:
             assert appraiser is not None
             bar.set_postfix_str(f"a bound for {best.name}")
@@ -264,6 +293,10 @@ def ranked(
             with _noting_refusal(best.request, refused):
                 appraisal = appraiser.appraise(best.request, best.experiment)
                 found.insert(place, replace(appraisal, advice=[*best.advice, *appraisal.advice]))
+            bounds += 1
+            if len(population.ids) > _MOST_PATIENT:
+                hurdle = 1 + _HANDICAP if bounds < _MOST_BOUNDS else math.inf
+                found = [replace(x, hurdle=hurdle) if x.basis == SCREENED else x for x in found]
     useless = [each for each in found if math.isinf(each.mde)]
     refused |= {each.name: _no_interval() for each in useless}
     found = sorted((each for each in found if math.isfinite(each.mde)), key=lambda each: each.rank)

@@ -258,7 +258,7 @@ class Plan:
             )
         notes += self._prediction.get("passed_over", [])
         if SCREENED in bases:
-            notes.append("A row with ≥ lost on its variance alone, so it needed no bound.")
+            notes.append("A row with ≥ was judged on its variance alone, and got no bound.")
         if rows[0]["basis"] == QUICK:
             notes.append("The figures rest on a quick bound, so the analysis may differ a little.")
         reasons: dict[str, list[str]] = {}
