@@ -112,9 +112,11 @@ def extrapolation(data: Observation) -> Advice:
     exposures = zip(estimand.contrast.items(), estimand.probabilities, strict=True)
     for (level, coefficient), chances in exposures:
         sightings = np.bincount(degrees, chances)[::-1].cumsum()[::-1]
-        hubs = (sightings[degrees] <= _SIGHTINGS) & (chances < _SELDOM)
+        tail = sightings[degrees] <= _SIGHTINGS
+        hubs = tail & (chances < _SELDOM)
         shown = np.sum(bend**2 / chances) ** 2 / np.sum(bend**4 / chances**3)
-        if shown > _SCANT or _PLAUSIBLE * abs(coefficient) * hubs.sum() < noise:
+        matters = _PLAUSIBLE * abs(coefficient) * tail.sum() >= noise
+        if shown > _SCANT or not (matters and hubs.any()):
             continue
         floor = float(np.ceil(100 * chances[hubs].max() + 1e-6) / 100)
         yield (

@@ -37,12 +37,13 @@ _MOST_COLUMNS = 1 / 4
 _COMPONENTS = 1 / 10
 """As shares of the degrees of freedom: too many columns, and how many components replace them."""
 _CURVE_BUDGET = 0.03
-"""That of each exposure's own slope on a count, and of a logarithm beside the count."""
+"""That of each exposure's own slope on a count."""
 _CHEAP_CURVE = 0.005
 """That of each exposure's own slopes on both. The true cost is a few times this first term."""
 _AMPLE_CLUSTERS = 40
 """With fewer, the budget grows, since a neglected count would still cost far more."""
 _DEAREST_SLOPE = 0.25
+_DEAREST_CURVE = 0.05
 _DEAREST_TIMES = 0.35
 """Levels for the periods cost this much with four series, and are worth it for what they save."""
 _SWITCHBACK_BUDGET = 0.2
@@ -301,11 +302,11 @@ def _curve(term: Columns, costs: _Costs, blocks: int) -> tuple[Columns, Columns]
     spent *= clusters / max(clusters - blocks, 1)
     if len(np.unique(count)) < 3:
         spent[1] = np.inf
-    fitted = np.count_nonzero(spent <= [_DEAREST_SLOPE, _CURVE_BUDGET])
+    fitted = np.count_nonzero(spent <= [_DEAREST_SLOPE, _DEAREST_CURVE])
     # Under very unequal chances, an exposure's own slope rests on its few units of great weight.
     unevenness = np.max(np.mean(1 / costs.chances, axis=1) * costs.chances.mean(axis=1))
     budgets = [_CURVE_BUDGET * max(1, _AMPLE_CLUSTERS / clusters), _CHEAP_CURVE]
-    own = min(np.count_nonzero(spent * unevenness**2 <= budgets), fitted)
+    own = min(np.count_nonzero(spent * max(unevenness**2 / 2, 1) <= budgets), fitted)
     return replace(term, values=columns[:, :own]), replace(term, values=columns[:, own:fitted])
 
 
@@ -359,8 +360,8 @@ def _own_cycles(waves: list[Columns], groups: Ints, costs: _Costs, budget: float
     spent = np.zeros(groups.max() + 1)
     kept = []
     for pair in pairs:
-        pair = [x - (np.bincount(groups, x) / np.bincount(groups))[groups] for x in pair]
-        spent += sum(costs.of_slope(x, groups) for x in pair)
-        kept += [x * (spent <= budget)[groups] for x in pair if spent.min() <= budget]
+        centred_pair = [x - (np.bincount(groups, x) / np.bincount(groups))[groups] for x in pair]
+        spent += sum(costs.of_slope(x, groups) for x in centred_pair)
+        kept += [x * (spent <= budget)[groups] for x in centred_pair if spent.min() <= budget]
         budget -= _RESERVE * (len(kept) == 2)
     return np.array(kept)
