@@ -196,12 +196,12 @@ def _warn_of_other_ids(data: pd.DataFrame) -> None:
         shift = int(ids.min() == index.min() + 1)  # a graph counts from 0, and people from 1
         ids -= shift
         if ids.is_unique and ids.isin(index).all() and (ids != index).any():
-            from_zero = f"assign(id=data[{name!r}].astype(int) - 1)"
-            method = from_zero if shift else f"set_index({name!r})"
+            from_zero = f"data['id'] = data[{name!r}].astype(int) - 1"
+            code = from_zero if shift else f"data.set_index({name!r})"
             warn(
                 f"The rows are matched to the units by the data's index, but the column {name!r} "
                 "numbers them in another order. If it holds the units' ids, the rows are "
-                f"mismatched and the result is wrong: use data.{method}. If the index "
+                f"mismatched and the result is wrong: use {code}. If the index "
                 "is right, give it a name, with data.rename_axis('id').",
                 kind="rows_by_position",
             )

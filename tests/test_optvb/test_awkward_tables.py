@@ -214,7 +214,7 @@ def test_ids_in_a_column_are_noticed_where_a_fresh_index_would_be_matched_to_a_g
     assert not analysed(renumbered.rename_axis("id"))[1]
 
     data = renumbered.assign(person=renumbered.person.astype(int) + 1)
-    assert "data.assign(id=data['person'].astype(int) - 1)" in analysed(data)[1][0]
+    assert "data['id'] = data['person'].astype(int) - 1" in analysed(data)[1][0]
     assert analysed(data.assign(id=data["person"].astype(int) - 1)) == (pytest.approx(right), [])
 
 
