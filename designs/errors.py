@@ -85,7 +85,9 @@ def warn(text: str, *, kind: str) -> None:
 
 def _is_ours(frame: FrameType) -> bool:
     package = frame.f_globals.get("__package__") or ""
-    return package.partition(".")[0] in ("designs", "optvb")
+    # Advice that is passed on as a `with` block ends comes by way of contextlib.
+    is_passing = frame.f_globals.get("__name__") == "contextlib"
+    return is_passing or package.partition(".")[0] in ("designs", "optvb")
 
 
 def show(value: object) -> str:
