@@ -239,6 +239,11 @@ def _weights(name: str, record: Record) -> dict[Hashable, float]:
     return {from_json(x.fields.get("level")): x.number("weight") for x in record.records(name)}
 
 
+def is_ordered(column: pd.Series) -> bool:
+    """Whether the column has categories with an order of their own, which a plan keeps."""
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
+
+
 def _table_fields(table: pd.DataFrame) -> list[Fields]:
     """Each column as numbers, with NaN for a gap, or as codes of categories, with −1 for one."""
     columns = []
@@ -246,8 +251,11 @@ def _table_fields(table: pd.DataFrame) -> list[Fields]:
         if column.dtype.kind in "biuf":
             own: Fields = {"values": column.to_numpy(float, na_value=np.nan)}
         else:
-            codes, names = pd.factorize(column.astype(object))
-            own = {"codes": codes, "categories": labels_fields(pd.Index(names, dtype=object))}
+            has_order = is_ordered(column)
+            codes, names = pd.factorize(column if has_order else column.astype(object), has_order)
+            own = {"codes": codes, "categories": labels_fields(pd.Index(list(names), dtype=object))}
+            if has_order:
+                own["ordered"] = True
         columns.append({"name": str(name), **own})
     return columns
 
@@ -258,6 +266,8 @@ def _table(name: str, record: Record, ids: pd.Index) -> pd.DataFrame:
         if (categories := read_labels(part, "categories", None)) is None:
             column: Any = part.array("values", "f", len(ids))
         else:
-            column = pd.Categorical.from_codes(part.array("codes", "i", len(ids)), categories)
+            codes = part.array("codes", "i", len(ids))
+            has_order = bool(part.optional("ordered", part.get, bool))
+            column = pd.Categorical.from_codes(codes, categories, ordered=has_order)
         columns[part.get("name", str)] = column
     return pd.DataFrame(columns, ids)

@@ -21,7 +21,7 @@ from optvb.io.columns import match_ids
 from optvb.io.edges import Edges, read_weights
 from optvb.io.frames import frame_grid
 from optvb.io.record import DesignRecord, design_fingerprint
-from optvb.io.registration import Registration
+from optvb.io.registration import Registration, is_ordered
 from optvb.io.table import Table
 from optvb.tabular import mappings, options, recipes, sources
 from optvb.tabular.experiment import (
@@ -90,7 +90,10 @@ class AsPlanned:
         request = replace(self.request, **unread, given=self.request.given - set(kept))
         data = recipes.measurements(request, self.table, self.ids, labels)
         asked = self.plan.asked.loc[self.ids if labels is None else labels]
-        columns = {role: asked[role].to_numpy(na_value=np.nan) for role in kept}
+        columns = {
+            role: column.array if is_ordered(column) else column.to_numpy(na_value=np.nan)
+            for role, column in asked[kept].items()
+        }
         return replace(data, columns={**data.columns, **columns})
 
     def weights(self) -> Weights:

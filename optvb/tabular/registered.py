@@ -16,7 +16,7 @@ from designs.inputs import joint_codes
 from optvb.analysis.recipe import Analysis
 from optvb.io.columns import match_ids
 from optvb.io.edges import read_weights
-from optvb.io.registration import Registration
+from optvb.io.registration import Registration, is_ordered
 from optvb.io.table import Table
 from optvb.tabular import sources
 from optvb.tabular.experiment import DECLARING, Randomization
@@ -61,8 +61,8 @@ def register(
         columns = _planned_columns(request, table, adjusting, categorical)
         asked = {}
         if request.by and all(map(table.has, sources.column_names(table, request.by))):
-            by = sources.groups(table, request.by, complete=False, titled=True)
-            asked["by"] = by.to_numpy(object, na_value=None)
+            by = sources.subgroups(table, request.by)
+            asked["by"] = by.array if is_ordered(by) else by.to_numpy(object, na_value=None)
         if request.unit_weight and table.has(request.unit_weight):
             asked["unit_weight"] = table.numbers(request.unit_weight)
         weights = None
@@ -147,6 +147,7 @@ def recognized(
     compared = [name for name in plan.columns if table.has(name)]
     changed = {}
     unrelated = []
+    moved = []
     for name in compared:
         planned = plan.columns[name].loc[ids]
         is_number = planned.dtype.kind == "f"
@@ -155,6 +156,8 @@ def recognized(
         differs, agreement = (_compare_numbers if is_number else _compare_labels)(planned, found)
         if differs.any():
             changed[name] = differs
+            if by_position and _is_rearranged(planned, found):
+                moved.append(name)
         if agreement < _RELATED:
             unrelated.append(name)
     if unrelated and (by_position or 2 * len(unrelated) >= len(compared)):
@@ -165,6 +168,13 @@ def recognized(
             f"{request.plan} is a plan for another table: the values of {listing(unrelated)} have "
             f"little to do with those that it was made from. {remedy} If such a column was "
             "measured again, rename it, and the plan's own values are used."
+        )
+    if moved:
+        raise InputError(
+            f"The rows seem to be in another order than when {request.plan} was made: the values "
+            f"of {listing(moved)} are the planned ones, but in other rows. The plan has no ids, so "
+            "put the rows back in their order. If such a column was corrected, rename it, and the "
+            "plan's own values are used."
         )
     if by_position and not compared and _order_matters(request, plan):
         warn(
@@ -211,6 +221,14 @@ def _row_ids(request: TableRequest, table: Table, plan: Registration) -> tuple[p
     if (positions >= 0).all() and (np.diff(table.rows) < 0).any():
         return plan.ids[positions], False
     return plan.ids, True
+
+
+def _is_rearranged(planned: pd.Series, found: pd.Series) -> bool:
+    """Whether the two have the same values, each as often, in whatever order."""
+    if planned.dtype.kind == "f":
+        return not _compare_numbers(planned.sort_values(), found.sort_values())[0].any()
+    codes = pd.factorize(np.r_[planned.to_numpy(object), found.to_numpy(object)])[0]
+    return np.array_equal(*np.sort(codes.reshape(2, -1)))
 
 
 def _compare_numbers(planned: pd.Series, found: pd.Series) -> tuple[Bools, float]:

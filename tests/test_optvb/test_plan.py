@@ -248,6 +248,13 @@ def test_what_is_said_of_the_design_is_kept(named, expected):
         assert found.assign(rng=1).sum() == 8
 
 
+def test_blocks_with_a_correlation_are_not_said_to_predict_nothing():
+    data = pd.DataFrame({"site": np.arange(48) // 12})
+    for correlation in (0, 0.5):
+        notes = plan(data, block="site", correlation=correlation).to_dict()["assumptions"]
+        assert any("predict nothing" in note for note in notes) == (correlation == 0)
+
+
 def test_several_arms_are_each_compared_with_control():
     found = plan(people(60), arms=["none", "small", "large"], shares=[3, 2, 1])
     assert found.to_dict()["terms"] == ["small - none", "large - none"]

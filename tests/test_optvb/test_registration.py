@@ -261,6 +261,45 @@ def test_rows_that_only_their_order_identifies_get_a_warning_where_it_matters():
             optvb.effects(data, outcome="y", treatment="z", plan=plan)
 
 
+@pytest.mark.parametrize("column", ["before", "town"])
+def test_without_ids_a_few_rows_out_of_order_are_refused(column):
+    table = UNITS[[column]]
+    plan = optvb.plan(table, method="complete", covariates=column, outcome="y")
+    data = observed(plan)[[column, "y", "z"]]
+    other = np.argmax(data[column] != data[column][0])
+    order = np.arange(N)
+    order[[0, other]] = other, 0
+    with pytest.raises(optvb.InputError, match="in another order"):
+        optvb.effects(data.iloc[order].reset_index(drop=True), treatment="z", plan=plan)
+    data.loc[0, column] = data[column][other]
+    assert departures(optvb.effects(data, treatment="z", plan=plan)) == ["changed_values"]
+
+
+@pytest.mark.parametrize("by", ["town", ["sex", "town"]])
+def test_a_plan_keeps_the_order_of_its_subgroups(by, tmp_path):
+    table = UNITS.astype({"town": pd.CategoricalDtype(["west", "east", "north", "south"], True)})
+    plan = optvb.plan(table, method="complete", outcome="y", by=by)
+    plan.save(tmp_path / "a.plan")
+    data = observed(plan, table)
+    expected = optvb.effects(data, outcome="y", treatment="z", by=by, estimator="adjusted")
+    assert expected.tidy().subgroup[0].endswith("west")
+    for source in (plan, tmp_path / "a.plan"):
+        found = optvb.effects(data[["id", "y", "z"]][::-1], treatment="z", plan=source)
+        assert list(found.tidy().subgroup) == list(expected.tidy().subgroup)
+        assert_alike(found, expected)
+
+
+def test_arms_that_are_named_by_numbers_out_of_order_keep_their_shares():
+    plan = optvb.plan(UNITS, arms=["0", "2", "1"], shares=[3, 2, 1], outcome="y")
+    data = observed(plan)
+    assert data.z.value_counts().to_dict() == {0: 48, 2: 32, 1: 16}
+    found = optvb.effects(data.assign(y=data.y + 99 * data.z), treatment="z", plan=plan).tidy()
+    assert dict(zip(found.term, found.estimate.round(-1), strict=True)) == {
+        "2 - 0": 200,
+        "1 - 0": 100,
+    }
+
+
 def test_a_marketplace_is_carried_out_as_its_declared_design():
     plan = planned("marketplace")
     z = plan.assign(rng=2)

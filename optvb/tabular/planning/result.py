@@ -105,10 +105,14 @@ class Plan:
         numpy.ndarray or pandas.Series
             Each unit's arm, in the order of the table: 0 for control and 1 for treated. In two
             stages it is 2s + 1 for a treated unit at saturation s, and 2s for a control. A
-            marketplace assigns its targets, and so gives a Series that is labelled by them.
+            marketplace assigns its targets, and so gives a Series that is labelled by them. Arms
+            whose names are the numbers from 0 up, in any order, go by those names.
         """
         registration = self.registration
         assignment = registration.design.sample(rng=rng)
+        if set(registration.arms) == set(map(str, range(registration.design.arms))):
+            # The analysis reads such numbers as names, which may be in another order.
+            assignment = np.array(registration.arms).astype(assignment.dtype)[assignment]
         if registration.weights is not None:
             return pd.Series(assignment, self.design.labels, name="treatment")
         return assignment[pd.Index(registration.design.labels).get_indexer(registration.ids)]

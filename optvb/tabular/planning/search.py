@@ -159,7 +159,9 @@ def _assumptions(appraiser: Appraiser, best: Appraisal) -> list[str]:
     if population.removes_cycles(covariance.ties):
         notes.append("The baseline's trend and cycles are left out, as the estimator fits those.")
     has_covariates = population.covariates is not None or request.block is not None
-    if has_covariates and not request.r2:
+    # A correlation within blocks already says how much they predict.
+    credits_blocks = covariance.ties.noun == "block" and request.correlation
+    if has_covariates and not (request.r2 or (credits_blocks and population.covariates is None)):
         what = "The blocks" if population.covariates is None else "The covariates"
         what += ", the baseline among them," * (request.baseline is not None)
         notes.append(f"{what} are assumed to predict nothing, unless {option('r2')} says more.")
