@@ -110,7 +110,7 @@ class Appraisal:
         if self.pairs > _MOST_PAIRS:
             found["its analysis would be slow, as so many of its units share clusters"] = math.inf
         if self.hurdle > 1:
-            found["that is the most it could, and its bound would take long to find"] = self.hurdle
+            found["its bound would take long to find"] = self.hurdle
         if self.df < FEW_DF:
             factor = 1 + 2 * _HANDICAP * (1 - self.df / FEW_DF)
             found[f"it has only {self.df:.0f} degrees of freedom"] = factor

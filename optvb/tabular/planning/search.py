@@ -15,6 +15,7 @@ from optvb.tabular.planning.appraisal import (
     ENOUGH_COVERED,
     MOST_UNDEFINED,
     NOISE,
+    SCREENED,
     Appraisal,
     Appraiser,
     ranked,
@@ -125,7 +126,9 @@ def _passed_over(found: list[Appraisal]) -> list[str]:
     drawbacks = keenest.drawbacks
     if (gain := 1 - keenest.mde / found[0].mde) <= NOISE or not drawbacks:
         return []
-    return [f'"{keenest.name}" gains {gain:.0%}, but {max(drawbacks, key=drawbacks.__getitem__)}.']
+    verb = "might gain up to" if keenest.basis == SCREENED else "gains"
+    reason = max(drawbacks, key=drawbacks.__getitem__)
+    return [f'"{keenest.name}" {verb} {gain:.0%}, but {reason}.']
 
 
 def _review(best: Appraisal, count: int) -> None:
