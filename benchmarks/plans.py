@@ -176,6 +176,7 @@ def main(names, folder):
         timed("small world", data, "direct", edges=network(len(data)), **effects["direct"])
         edges = as_edges(graphs.spatial(len(data), 10, 1)[0])
         timed("map", data, "global", edges=edges, **effects["global"])
+        timed("small world", data, "global", edges=network(len(data)), **effects["global"])
 
 
 if __name__ == "__main__":
