@@ -17,7 +17,7 @@ from optvb.advice import Advice, Stage
 from optvb.advice.data import within_exposures
 from optvb.inference.estimate import FEW_DF, Uncertainty
 from optvb.inference.observation import Observation
-from optvb.inference.rare import FEW_EVENTS, FEWEST_REVIEWED
+from optvb.inference.rare import FEW_EVENTS, FEWEST_REVIEWED, Widened
 from optvb.inference.result import Answer, Result
 from optvb.inference.variance import quadratic_form
 from optvb.matrices import Form
@@ -109,7 +109,8 @@ def few_df(data: Observation, Q: Form, found: Uncertainty, result: Result) -> Ad
 @RESULT.check("rare_outcome")
 def rare_outcome(data: Observation, Q: Form, found: Uncertainty, result: Result) -> Advice:
     """Few units or clusters of some exposure differ from the usual outcome."""
-    is_widened = result.interval == "wilson" and found.variance > 0  # else `zero_variance` says so
+    # With a variance of zero, `zero_variance` says that the interval is widened.
+    is_widened = isinstance(result.limits, Widened) and found.variance > 0
     if not (is_widened or (_is_unremarked(data, found) and _is_rare(data))):
         return
     usual, counts = _events(data)

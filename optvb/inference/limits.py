@@ -5,6 +5,7 @@ A set is a function of the critical value, so that it gives intervals at any lev
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,16 +31,21 @@ class Limits(ABC):
         return None
 
     def statistic(self) -> float:
-        """The largest critical value at which the set excludes zero, by bisection."""
-        low, high = 0.0, 1e6
-        for _ in range(80):
-            middle = (low + high) / 2
-            first, last = self.at(middle)
-            if first <= 0 <= last:
-                high = middle
-            else:
-                low = middle
-        return low
+        """The largest critical value at which the set excludes zero."""
+        return reaching_zero(self.at)
+
+
+def reaching_zero(interval: Callable[[float], tuple[float, float]]) -> float:
+    """The critical value at which an interval that grows with it reaches zero, by bisection."""
+    low, high = 0.0, 1e6
+    for _ in range(80):
+        middle = (low + high) / 2
+        first, last = interval(middle)
+        if first <= 0 <= last:
+            high = middle
+        else:
+            low = middle
+    return low
 
 
 @dataclass(frozen=True)

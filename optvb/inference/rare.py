@@ -14,7 +14,7 @@ import numpy as np
 from designs.arrays import Bools, Floats, one_hot
 from optvb.estimators.absorbed import totals_by
 from optvb.estimators.base import Draws
-from optvb.inference.limits import Limits
+from optvb.inference.limits import Limits, reaching_zero
 from optvb.problem.experiment import Experiment
 
 FEW_EVENTS = 8
@@ -62,6 +62,20 @@ class Widened(Limits):
         low, high = self._wide(critical)
         first, last = self.narrow.at(critical)
         return np.minimum(low, first), np.maximum(high, last)
+
+    def gap(self, critical: float) -> tuple[float, float] | None:
+        if (rejected := self.narrow.gap(critical)) is None:
+            return None
+        first, last = rejected
+        low, high = self._wide(critical)
+        if last <= self.estimate:
+            last = min(last, low)
+        else:
+            first = max(first, high)
+        return (first, last) if first < last else None
+
+    def statistic(self) -> float:
+        return min(self.narrow.statistic(), reaching_zero(self._wide))
 
     def _wide(self, critical: Any) -> tuple[Any, Any]:
         own = sum((coefficient * term.std_error) ** 2 for coefficient, term in self.terms)

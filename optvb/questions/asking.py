@@ -166,7 +166,7 @@ class _Inquiry:
         found = uncertainty(expression.estimate, group.Q)
         _require_variance(found, data)
         narrow, divisor = expression.limits(found)
-        limits = self._choose(narrow, measure.widen(narrow, expression, group), found)
+        limits = measure.widen(narrow, expression, group)
         result = self._result(
             found,
             counts=data.counts,

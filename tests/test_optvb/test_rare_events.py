@@ -216,3 +216,18 @@ def test_every_display_names_the_method(tmp_path):
     assert record["interval"] == "wilson"
     rival = record["rival"]  # the usual analysis stays as it is usually reported
     assert rival["conf_low"] + rival["conf_high"] == pytest.approx(2 * rival["estimate"])
+
+
+@pytest.mark.parametrize("events", [(6, 1), (5, 2), (9, 2), (14, 6)])
+def test_a_relative_effect_is_tested_as_the_plain_one_even_if_unbounded(events):
+    data = pd.DataFrame({"y": with_events(*events), "z": Z})
+    plain, _ = quietly(optvb.effects, data, outcome="y", treatment="z")
+    found, _ = quietly(optvb.effects, data, outcome="y", treatment="z", relative=True)
+    assert found.p_value == pytest.approx(plain.p_value, rel=0.1)
+    result = found.results[0]
+    assert (result.interval == "unbounded") == (events[1] < 4)
+    for factor in (0.98, 1.02):
+        other = replace(result, confidence_level=1 - factor * result.p_value)
+        low, high = other.conf_int()
+        first, last = other.rejected or (0, 0)
+        assert (low > 0 or high < 0 or first < 0 < last) == (factor > 1)
