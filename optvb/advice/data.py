@@ -24,6 +24,8 @@ _AMPLE = 1000
 """With an exposure worth this many outcomes, the ratio is steady whatever the weights."""
 _SCANT = 0.5
 """A bend in the curve that an exposure shows fewer times than this, in effect, goes unnoticed."""
+_UNSEEN = 0.15
+"""Below this, even a bend at very few units is worth a warning."""
 _PLAUSIBLE = 6
 """The most residual standard deviations by which some units are feared to depart from the curve."""
 _SIGHTINGS = 3
@@ -116,12 +118,12 @@ def extrapolation(data: Observation) -> Advice:
         hubs = tail & (chances < _SELDOM)
         shown = np.sum(bend**2 / chances) ** 2 / np.sum(bend**4 / chances**3)
         matters = _PLAUSIBLE * abs(coefficient) * tail.sum() >= noise
-        if shown > _SCANT or not (matters and hubs.any()):
+        if shown > (_SCANT if matters else _UNSEEN) or not hubs.any():
             continue
         floor = float(np.ceil(100 * chances[hubs].max() + 1e-6) / 100)
         yield (
-            f"The {counted(hubs.sum(), 'unit')} with {degrees[hubs].min():,} or more neighbours "
-            f"seldom get exposure {show(level)}: {chances[hubs].sum():.1f} of them do in a typical "
+            f"Units with {degrees[hubs].min():,} or more neighbours seldom get exposure "
+            f"{show(level)}: {chances[hubs].sum():.1f} of {hubs.sum():,} do in a typical "
             "assignment. Their outcomes are mostly predicted from the other units', and the "
             "interval is too narrow if they depart from that pattern. To leave them out of the "
             f"estimand, give {option('drop_unexposable', True)} and "

@@ -266,8 +266,8 @@ def _require_variance(found: Uncertainty, data: Observation) -> None:
         raise InputError("There is no standard error. " + design.caveat)
     if not any(np.ptp(data.members[data.blocks == k]) for k in np.unique(data.blocks)):
         raise InputError(
-            f"The residuals say nothing about this bound: each exposure has a single {data.noun}. "
-            f"Use {option('estimator', 'horvitz_thompson')}, which needs no residuals."
+            "The residuals say nothing about this bound: each exposure has a single unit or "
+            f"cluster. Use {option('estimator', 'horvitz_thompson')}, which needs no residuals."
         )
     raise InputError(
         "The residuals say nothing about this bound: each exposure has no more units or "

@@ -69,7 +69,9 @@ def review_table(
 
 
 def _column(table: Table, name: str, rows: Ints) -> LazyColumn:
-    first = table.values(name, rows[:1]).iloc[0]
+    first = None
+    with suppress(OverflowError, ValueError):  # a date that Python cannot hold, in an unused column
+        first = table.values(name, rows[:1]).iloc[0]
     is_date = isinstance(first, datetime.date | np.datetime64 | pd.Period)
     return LazyColumn(
         name,

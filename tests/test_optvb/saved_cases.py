@@ -160,6 +160,12 @@ CASES = {
         ),
         estimator="adjusted",
     ),
+    "of_treatments": lambda: optimal(
+        designs.TwoStage(np.arange(8) // 4, designs.Complete(2, 1), [0.25, 0.5]),
+        exposure=designs.NeighborExposure(nx.cycle_graph(8)),
+        contrast=("indirect", "control"),
+        estimator="horvitz_thompson",
+    ),
     "exchangeable": exchangeable,
     "young": lambda: optvb.aronow_samii(ring(designs.Bernoulli(30, 0.3), min_joint=0.05)),
     "patched": lambda: optvb.optimize(ring(designs.Complete(30, 10)), solver="patches", n_jobs=1),

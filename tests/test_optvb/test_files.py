@@ -239,7 +239,8 @@ def test_one_stands_for_the_treated_arm_wherever_that_is_listed(read, known):
 
 def test_ids_match_between_formats_and_spellings(read):
     units = pd.DataFrame({"id": [2.0**53, 12.0, 3.0]})
-    ids = read_ids(read(saved("to_stata", units), ["id"], "old.dta"), "id")
+    with pytest.warns(OptvbWarning, match="may have become one"):  # 2⁵³ + 1 is stored as 2⁵³
+        ids = read_ids(read(saved("to_stata", units), ["id"], "old.dta"), "id")
     with pytest.warns(OptvbWarning, match="'12.0' is read as '12'"):
         network = read_network(read(f"Target;Source\n{2**53};12.0\n", ENDS), ids)
     assert np.argwhere(network.toarray()).tolist() == [[1, 0]]
