@@ -17,7 +17,7 @@ import designs
 import optvb
 from designs.exposures.mappings import OwnArm
 from optvb.problem import network, symmetry
-from tests.test_optvb.test_saved_designs import DESIGNS, HOMES, IDS, LABELS, N, X
+from tests.test_optvb.io.test_saved_designs import DESIGNS, HOMES, IDS, LABELS, N, X
 
 STORED = Path(__file__).parent / "saved" / "v1"
 RING = nx.relabel_nodes(nx.cycle_graph(N), dict(enumerate(np.roll(IDS, 5).tolist())))

@@ -12,7 +12,7 @@ import optvb
 from optvb.cli import main
 from optvb.estimators.linear import ESTIMATORS
 from optvb.tabular.options import OPTIONS
-from tests.test_optvb import test_assignment_checks
+from tests.test_optvb.advice import test_assignment_checks
 from tests.test_optvb.remedies.situations import NOT_RUN, WARNINGS, WITHOUT_AN_OPTION
 
 ROOT = Path(__file__).resolve().parents[3]

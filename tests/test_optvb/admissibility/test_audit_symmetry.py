@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import designs
 import optvb
 from optvb.admissibility import expectation, routes
-from tests.test_optvb.test_admissibility import assert_evidence
+from tests.test_optvb.admissibility.test_admissibility import assert_evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
 

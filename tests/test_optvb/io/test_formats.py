@@ -20,8 +20,8 @@ from optvb import InputError, OptvbWarning, TooLargeError
 from optvb.cli import main
 from optvb.io.columns import read_arms, read_covariates
 from optvb.io.table import Table
-from tests.test_optvb.test_files import BODY, CSV, DATA, HEADER, saved, workbook
-from tests.test_optvb.test_files import read as read
+from tests.test_optvb.io.test_files import BODY, CSV, DATA, HEADER, saved, workbook
+from tests.test_optvb.io.test_files import read as read
 
 
 def edited(content, edit):
@@ -282,7 +282,7 @@ def test_the_trial_in_awkward_files(shared, name):
 
 def test_a_workspace_may_hold_anything_beside_its_data_frame():
     pytest.importorskip("rdata")
-    table = Table.read(Path(__file__).parent / "files" / "workspace.RData", ["y"])
+    table = Table.read(Path(__file__).parents[1] / "files" / "workspace.RData", ["y"])
     assert list(table.numbers("y")) == [1.5, 2, 4, 3]
     found = read_covariates(table, ["dose", "grade", "kept"], [], pd.Index(list("abcd")))
     assert found.fillna("").to_dict("list") == {

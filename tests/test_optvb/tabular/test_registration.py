@@ -23,7 +23,7 @@ from tests.test_optvb.saved_cases import STORED
 pytestmark = pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
 FIGURES = ["estimate", "std_error", "df", "conf_low", "conf_high"]
 N = 96
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 STORED_PLAN = STORED / "blocked.plan"
 
 

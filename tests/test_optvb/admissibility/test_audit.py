@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import designs
 import optvb
 from tests import oracle
-from tests.test_optvb.test_admissibility import assert_evidence
+from tests.test_optvb.admissibility.test_admissibility import assert_evidence
 
 COMPLETE = designs.Complete(30, 11)
 PAIRS = designs.Paired(np.arange(12) % 6)

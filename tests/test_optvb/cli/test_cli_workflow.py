@@ -17,7 +17,7 @@ from optvb.cli import main
 from optvb.io.record import DesignRecord
 from optvb.io.saved.designs import save_design
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 N = 48
 RNG = np.random.default_rng(3)
 IDS = [f"{i:03}" for i in range(N)]
@@ -353,7 +353,7 @@ def test_a_bad_bipartite_edge_is_named(edges, message):
 
 def test_files_of_version_1_keep_working():
     """Never write these files again: they stand for those that users have."""
-    shutil.copytree(Path(__file__).parent / "saved" / "commands_v1", ".", dirs_exist_ok=True)
+    shutil.copytree(Path(__file__).parents[1] / "saved" / "commands_v1", ".", dirs_exist_ok=True)
     trial = pd.read_csv(
         ROOT / "examples" / "simulated_trial.csv", dtype={"id": str}, index_col="id"
     )

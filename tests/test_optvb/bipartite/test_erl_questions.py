@@ -9,7 +9,7 @@ import optvb
 from optvb.bipartite.data import line_up
 from optvb.bipartite.estimator import Marketplace
 from optvb.errors import collected_advice
-from tests.test_optvb.test_erl_adjusted import weights
+from tests.test_optvb.bipartite.test_erl_adjusted import weights
 
 
 class Table:

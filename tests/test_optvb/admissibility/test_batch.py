@@ -15,7 +15,7 @@ import designs
 import optvb
 from optvb.cli import main
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 DESIGNS = {"complete": designs.Complete(8, 3), "pairs": designs.Paired(np.arange(8) // 2)}
 
 

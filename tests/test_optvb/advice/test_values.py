@@ -14,8 +14,8 @@ from designs.errors import collected_advice
 from optvb.advice.codes import likely_codes
 from optvb.io.columns import read_arms
 from optvb.io.table import Table
-from tests.test_optvb.test_files import read as read
-from tests.test_optvb.test_files import saved
+from tests.test_optvb.io.test_files import read as read
+from tests.test_optvb.io.test_files import saved
 
 N = 200
 RNG = np.random.default_rng(0)
@@ -85,7 +85,7 @@ def test_honest_columns_are_left_alone(make):
 
 
 def test_no_shipped_table_has_a_code():
-    for path in (Path(__file__).parents[2] / "examples").glob("*.csv"):
+    for path in (Path(__file__).parents[3] / "examples").glob("*.csv"):
         for _, column in pd.read_csv(path).select_dtypes("number").items():
             assert not len(likely_codes(column.to_numpy(float)))
 

@@ -23,10 +23,10 @@ from optvb.io.record import DesignRecord
 from optvb.io.saved.archive import Archive, read
 from optvb.io.study import read_study
 from optvb.io.table import Table
-from tests.test_optvb.test_files import FORMS
+from tests.test_optvb.io.test_files import FORMS
 
 TIMES = int(os.environ.get("OPTVB_FUZZ", "1"))
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 PIECES = [
     *(bytes([byte]) for byte in b"\0\n\r\t \"',;|.-+e09=()$%\\[]{}\x1a\x81\xa0\xff"),
     *(text.encode() for text in ("\ufeff", "\ufdd0", "\u2028", "−", "²", "９", "İ", "ß", "😀")),

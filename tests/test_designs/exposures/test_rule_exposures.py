@@ -14,7 +14,7 @@ from scipy import stats
 import designs
 import optvb
 from tests import oracle
-from tests.test_designs.test_probabilities import everything
+from tests.test_designs.exposures.test_probabilities import everything
 
 
 def by_count(arm, near):

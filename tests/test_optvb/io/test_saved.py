@@ -32,7 +32,7 @@ from tests.test_optvb.saved_cases import CASES, FUNCTIONS, STORED, an_assignment
 
 pytestmark = pytest.mark.filterwarnings("ignore::optvb.OptvbWarning")
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 TABLES = {designs.Design: DESIGNS, Exposure: EXPOSURES, Estimator: ESTIMATORS, Matrix: MATRICES}
 
 

@@ -14,8 +14,8 @@ from designs.timeline import Timeline
 from optvb import InputError, OptvbWarning
 from optvb.cli import main
 from optvb.io.table import Table
-from tests.test_optvb.test_files import read as read
-from tests.test_optvb.test_files import saved
+from tests.test_optvb.io.test_files import read as read
+from tests.test_optvb.io.test_files import saved
 
 polars = pytest.importorskip("polars")
 

@@ -9,8 +9,8 @@ import pytest
 
 from optvb import TooLargeError
 from optvb.io import decoding, delimited, limits
-from tests.test_optvb.test_files import CSV, DATA, saved, workbook
-from tests.test_optvb.test_files import read as read
+from tests.test_optvb.io.test_files import CSV, DATA, saved, workbook
+from tests.test_optvb.io.test_files import read as read
 
 FILES = {
     "text": CSV.encode(),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import designs
 import optvb
 from tests import oracle
-from tests.test_optvb.test_objectives import OBJECTIVES, PROBLEMS
+from tests.test_optvb.bounds.test_objectives import OBJECTIVES, PROBLEMS
 
 pytestmark = pytest.mark.filterwarnings("ignore:This bound is valid, but cannot be estimated well")
 
