@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from designs.arrays import Floats
-from designs.errors import counted, show
+from designs.errors import show
 from designs.inputs import joint_codes
 from designs.messages import option
 from optvb.advice import Advice, Stage
