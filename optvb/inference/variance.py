@@ -135,7 +135,7 @@ def _absorbed_trace(Q: Form | Forms, factor: Absorbed, members: sparse.csr_array
         whole = Form(sparse.csr_array(Q.Q))
         each = (_absorbed_trace(whole.scaled(g), factor[k], members) for k, g in enumerate(Q.scale))
         return np.fromiter(each, float)
-    C = factor.spread(factor.terms)
+    C = factor.columns
     moved = factor.spread(factor.shares).T @ members
     CQ = (Q @ C).T
     return 2 * (CQ @ members).multiply(moved).sum() - (CQ @ C).multiply(moved @ moved.T).sum()
